@@ -1,0 +1,107 @@
+"""The plan: the whole contract between those who start processes and the processes.
+
+The model's trainable weights form one flat vector, in the order of the layers that own them. A stage therefore owns
+one span of it, and a server a list of spans.
+"""
+
+from typing import Any
+
+from pydantic import Field
+
+from hetpipe_core.job import DeviceKind, JobSpec, Merge, Mode, WeightVersion
+from hetpipe_core.record import Record, check_format_version
+
+PLAN_VERSION = 1
+
+Span = tuple[int, int]
+"""Positions in the flat vector of trainable weights: from the first up to, not including, the second."""
+
+
+class StagePlan(Record):
+    node: str
+    product: str | None
+    first_layer: int
+    last_layer: int
+    memory_mib: int
+    """The predicted peak on the device."""
+    span: Span
+    recompute: bool = False
+    slowdown: float = 1.0
+    """An emulated device takes this many times the CPU time that it used."""
+    resource: str | None = None
+    """The extended resource that its pod requests, such as nvidia.com/gpu."""
+    image: str | None = None
+    """Set when `devices.overrides` gives its card another image."""
+    cpu_millis: int = 0
+    ram_mib: int = 0
+
+
+class WorkerPlan(Record):
+    batch_size: int
+    stages: list[StagePlan] = Field(min_length=1)
+
+
+class ServerPlan(Record):
+    """Server 0 also coordinates the job and is the only process that touches the output folder."""
+
+    node: str
+    shard: list[Span]
+    cpu_millis: int = 0
+    ram_mib: int = 0
+
+
+class SyncPlan(Record):
+    """`spec.sync` and `spec.clipNorm` with every default resolved."""
+
+    mode: Mode
+    wave_length: int
+    clock_distance: int
+    merge: Merge
+    weight_version: WeightVersion
+    clip_norm: float
+    samples_per_wave: int
+    """Of all workers together. In synchronous mode this is the batch of one optimizer step, which later plans of the
+    job keep, so it may be less than the wave has room for."""
+
+
+def resolve_sync(spec: JobSpec, wave_length: int, samples_per_wave: int) -> SyncPlan:
+    wsp = spec.sync.mode == "wsp"
+    return SyncPlan(
+        mode=spec.sync.mode,
+        wave_length=wave_length,
+        clock_distance=(spec.sync.clock_distance or 0) if wsp else 0,
+        merge=(spec.sync.merge or "average") if wsp else "average",
+        weight_version=(spec.sync.weight_version or "predicted") if wsp else "newest",
+        clip_norm=float(wsp) if spec.clip_norm is None else spec.clip_norm,
+        samples_per_wave=samples_per_wave,
+    )
+
+
+class Plan(Record):
+    format_version: int = PLAN_VERSION
+    device_kind: DeviceKind
+    in_flight: int
+    samples_per_second: float
+    """Predicted."""
+    sync: SyncPlan
+    workers: list[WorkerPlan] = Field(min_length=1)
+    """Their batch sizes add up to `spec.batchSize` times their number."""
+    servers: list[ServerPlan] = Field(min_length=1)
+    """At most one a node. Their shards cover the flat vector once. A lone worker exchanges nothing."""
+
+    @property
+    def layer_count(self) -> int:
+        return self.workers[0].stages[-1].last_layer + 1
+
+    @property
+    def trainable_values(self) -> int:
+        return self.workers[0].stages[-1].span[1]
+
+    @property
+    def stages(self) -> list[StagePlan]:
+        return [stage for worker in self.workers for stage in worker.stages]
+
+
+def read_plan(document: dict[str, Any]) -> Plan:
+    check_format_version("plan", document.get("formatVersion"), PLAN_VERSION)
+    return Plan.model_validate(document)

@@ -1,0 +1,1 @@
+"""The Kubernetes operator. Internal: nothing here is a public interface."""

@@ -1,0 +1,90 @@
+"""Calls the user's task function and reads its samples, with every source of randomness seeded."""
+
+import hashlib
+import importlib
+import inspect
+import random
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import IterableDataset, default_collate
+
+from hetpipe.task import Task
+from hetpipe_core.errors import HetPipeError
+from hetpipe_core.job import JobSpec
+
+
+def derive_seed(*parts: int | str) -> int:
+    return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest(), "little") >> 1
+
+
+def seed_everything(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    torch.default_generator.manual_seed(seed)
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed(seed)
+
+
+def load_task(spec: JobSpec) -> Task:
+    function = _find_function(spec.task)
+    try:
+        inspect.signature(function).bind(**spec.args)
+    except TypeError as error:
+        raise HetPipeError(f"spec.args do not fit {spec.task}{inspect.signature(function)}: {error}") from None
+    seed_everything(spec.seed)
+    torch.manual_seed(spec.seed)
+    task = function(**spec.args)
+    if not isinstance(task, Task):
+        raise HetPipeError(f"spec.task: {spec.task} must return a hetpipe.Task, not {type(task).__name__}")
+    _check_task(task)
+    return task
+
+
+def load_batch(task: Task, data: Any, indices: Sequence[int], seed: int) -> Any:
+    """One collated batch of `data`. The same seed gives the same batch, random augmentations included."""
+    seed_everything(seed)
+    fetch_many = getattr(data, "__getitems__", None)
+    samples = fetch_many(list(indices)) if fetch_many else [data[index] for index in indices]
+    return (task.collate or default_collate)(samples)
+
+
+def _find_function(reference: str) -> Any:
+    module_name, _, path = reference.partition(":")
+    try:
+        module = importlib.import_module(module_name)
+    except ModuleNotFoundError as error:
+        if not f"{module_name}.".startswith(f"{error.name}."):
+            raise
+        raise HetPipeError(
+            f"spec.task: there is no module {module_name!r}; install it, or put it on PYTHONPATH "
+            "or, for `hetpipe run`, beside the manifest"
+        ) from None
+    function = reduce(lambda found, name: getattr(found, name, None), path.split("."), module)  # type: ignore[arg-type]
+    if not callable(function):
+        raise HetPipeError(f"spec.task: module {module_name!r} has no function {path!r}")
+    return function
+
+
+def _check_task(task: Task) -> None:
+    if not isinstance(task.model, torch.nn.Module):
+        raise HetPipeError(f"Task.model must be a torch.nn.Module, not {type(task.model).__name__}")
+    if not any(parameter.requires_grad for parameter in task.model.parameters()):
+        raise HetPipeError("Task.model has no trainable parameters")
+    for field in ("loss", "optimizer", "scheduler", "collate", "metrics", "save"):
+        value = getattr(task, field)
+        if not callable(value) and (value is not None or field in ("loss", "optimizer")):
+            raise HetPipeError(f"Task.{field} must be a function, not {type(value).__name__}")
+    _check_data("data", task.data)
+    if task.eval_data is not None:
+        _check_data("eval_data", task.eval_data)
+
+
+def _check_data(field: str, data: Any) -> None:
+    if isinstance(data, IterableDataset) or not (hasattr(data, "__len__") and hasattr(data, "__getitem__")):
+        raise HetPipeError(f"Task.{field} must be a map-style data set with a length, not {type(data).__name__}")
+    if len(data) == 0:
+        raise HetPipeError(f"Task.{field} is empty")
