@@ -1,0 +1,55 @@
+# Where `make images REGISTRY=...` pushed the two images.
+registry: ""
+# Their tag. Empty means the chart's appVersion, which is also what `make images` uses.
+tag: ""
+# Whole image names, which take the place of registry and tag.
+operatorImage: ""
+# The image of a job that sets no spec.image.
+runtimeImage: ""
+# For the operator's pod. A job sets its own in spec.podTemplate.
+imagePullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# The namespaces whose jobs this operator runs. Empty means all.
+jobNamespaces: []
+
+crd:
+  # Install and upgrade the CRD with the release. It stays after `helm uninstall`, and so do all jobs.
+  install: true
+
+# One replica acts at a time; a second takes over sooner when a node is lost.
+replicas: 1
+resources:
+  requests: {cpu: 100m, memory: 256Mi}
+  limits: {memory: 1Gi}
+nodeSelector: {}
+tolerations: []
+affinity: {}
+priorityClassName: ""
+podLabels: {}
+podAnnotations: {}
+# Numeric, so that the kubelet can check runAsNonRoot. On OpenShift set runAsUser and runAsGroup to null.
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  seccompProfile: {type: RuntimeDefault}
+
+# These two need the Prometheus Operator's CRDs. `labels` are for your Prometheus's selectors.
+podMonitor:
+  enabled: false
+  labels: {}
+  interval: 15s
+alerts:
+  enabled: false
+  labels: {}
+  # Added to every alert, for routing.
+  ruleLabels: {}
+
+# ConfigMaps that Grafana's dashboard sidecar finds by their labels.
+dashboards:
+  enabled: false
+  labels: {grafana_dashboard: "1"}
+  annotations: {}
+  # Empty means the release's namespace.
+  namespace: ""
