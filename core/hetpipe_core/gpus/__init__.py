@@ -1,0 +1,24 @@
+"""Which GPUs a job may use, read from a cluster's nodes and pods."""
+
+from hetpipe_core.gpus.dump import read_inventory
+from hetpipe_core.gpus.inventory import Finding, Gpus, Host, Inventory, take_inventory
+from hetpipe_core.gpus.machine import LOCAL_NODE, local_inventory
+from hetpipe_core.gpus.objects import Node, Pod
+from hetpipe_core.gpus.products import override_image
+from hetpipe_core.gpus.scheduling import GPU_TOLERATION, selects
+
+__all__ = [
+    "GPU_TOLERATION",
+    "LOCAL_NODE",
+    "Finding",
+    "Gpus",
+    "Host",
+    "Inventory",
+    "Node",
+    "Pod",
+    "local_inventory",
+    "override_image",
+    "read_inventory",
+    "selects",
+    "take_inventory",
+]
