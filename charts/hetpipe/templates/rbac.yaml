@@ -1,0 +1,140 @@
+{{- $name := include "hetpipe.fullname" . }}
+{{- /* Cluster-wide objects carry the namespace, so that releases of one name in two namespaces can coexist. */}}
+{{- $clusterName := printf "%s-%s" $name .Release.Namespace }}
+
+{{- define "hetpipe.rbac.binding" }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: {{ .kind }}
+  name: {{ .name }}
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "hetpipe.fullname" .root }}
+    namespace: {{ .root.Release.Namespace | quote }}
+{{- end }}
+---
+# Which GPUs are free depends on every node and pod, and where a server may run on its volume.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $clusterName }}-cluster
+  labels: {{- include "hetpipe.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [""]
+    resources: [nodes, pods]
+    verbs: [list, watch]
+  - apiGroups: [""]
+    resources: [persistentvolumes]
+    verbs: [get, list]
+  - apiGroups: [storage.k8s.io]
+    resources: [storageclasses]
+    verbs: [get]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: {{ $clusterName }}-cluster
+  labels: {{- include "hetpipe.labels" . | nindent 4 }}
+{{- include "hetpipe.rbac.binding" (dict "root" . "kind" "ClusterRole" "name" (printf "%s-cluster" $clusterName)) }}
+---
+# Granted only where jobs may run.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $clusterName }}-jobs
+  labels: {{- include "hetpipe.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [hetpipe.io]
+    resources: [hetpipejobs]
+    verbs: [get, list, watch, delete]  # delete serves ttlSecondsAfterFinished
+  - apiGroups: [hetpipe.io]
+    resources: [hetpipejobs/status]
+    verbs: [update]
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [create, patch, delete]  # patch ends the sidecars of a failed pod that is kept for its log
+  - apiGroups: [""]
+    resources: [pods/log]
+    verbs: [get]  # a failed server's pod cannot be kept, so its log is copied
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, create, delete]
+  - apiGroups: [""]
+    resources: [services]
+    verbs: [create, delete]
+  - apiGroups: [apps]
+    resources: [statefulsets]
+    verbs: [list, create, delete]
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims]
+    verbs: [get]
+  - apiGroups: [""]
+    resources: [resourcequotas]
+    verbs: [list]
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [list, create]  # only events say why a volume does not mount
+  {{- if (.Values.networkPolicy).enabled }}
+  - apiGroups: [networking.k8s.io]
+    resources: [networkpolicies]
+    verbs: [create]
+  {{- end }}
+{{- range (.Values.jobNamespaces | default (list "") | uniq) }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ if . }}RoleBinding{{ else }}ClusterRoleBinding{{ end }}
+metadata:
+  name: {{ $clusterName }}-jobs
+  {{- if . }}
+  namespace: {{ . | quote }}
+  {{- end }}
+  labels: {{- include "hetpipe.labels" $ | nindent 4 }}
+{{- include "hetpipe.rbac.binding" (dict "root" $ "kind" "ClusterRole" "name" (printf "%s-jobs" $clusterName)) }}
+{{- end }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: {{ $name }}-lease
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "hetpipe.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]  # RBAC cannot limit creation by name
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [{{ $name | quote }}]
+    verbs: [get, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: {{ $name }}-lease
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "hetpipe.labels" . | nindent 4 }}
+{{- include "hetpipe.rbac.binding" (dict "root" . "kind" "Role" "name" (printf "%s-lease" $name)) }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $clusterName }}-view
+  labels: {{- include "hetpipe.labels" . | nindent 4 }}
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - apiGroups: [hetpipe.io]
+    resources: [hetpipejobs, hetpipejobs/status]
+    verbs: [get, list, watch]
+---
+# Nobody but the operator writes a status.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $clusterName }}-edit
+  labels: {{- include "hetpipe.labels" . | nindent 4 }}
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
+rules:
+  - apiGroups: [hetpipe.io]
+    resources: [hetpipejobs]
+    verbs: [get, list, watch, create, update, patch, delete, deletecollection]
