@@ -85,7 +85,12 @@ def _explain(error: yaml.MarkedYAMLError, text: str, source: str) -> str:
     if error.problem_mark is None:
         return f"{source}: {problem}"
     line = error.problem_mark.line
-    shown = "".join(text.split("\n", line + 1)[line : line + 1])
+    lines = text.split("\n", line + 1)
+    shown = "".join(lines[line : line + 1])
     if "\t" in shown[: len(shown) - len(shown.lstrip())]:
         problem = "YAML cannot be indented with tabs; use spaces"
+    elif shown.startswith("```"):
+        problem = "remove this Markdown fence, and the one that closes it"
+    elif "\xa0" in "".join(lines[max(line - 1, 0) : line + 1]):
+        problem += "; replace the no-break spaces (U+00A0) on this line or the one before with plain ones"
     return f"{source}, line {line + 1}: {problem}"

@@ -70,6 +70,8 @@ def parse_yaml(text: str) -> Iterator[Any]:
 
 def _scalar(event: yaml.ScalarEvent, is_key: bool) -> object:
     if event.tag is None and not event.style:
+        if event.value.startswith("\xa0") or event.value.endswith("\xa0") or ":\xa0" in event.value:
+            raise _fault(event, "YAML would read a space here as part of the text")
         return _MERGE if is_key and event.value == "<<" else yaml_scalars.resolve(event.value)
     if event.tag in (None, "!", f"{_TAG}str"):
         return event.value
