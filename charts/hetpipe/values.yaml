@@ -34,6 +34,13 @@ podSecurityContext:
   runAsUser: 65532
   runAsGroup: 65532
   seccompProfile: {type: RuntimeDefault}
+logLevel: INFO
+
+# Gives each job a NetworkPolicy: its own pods reach all its ports, and the operator and `scrapers` the metrics port.
+networkPolicy:
+  enabled: false
+  # NetworkPolicyPeers, such as {namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}}.
+  scrapers: []
 
 # These two need the Prometheus Operator's CRDs. `labels` are for your Prometheus's selectors.
 podMonitor:

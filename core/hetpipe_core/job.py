@@ -15,6 +15,9 @@ VERSION = "v1alpha1"
 KIND = "HetPipeJob"
 PLURAL = "hetpipejobs"
 
+EDITABLE_ALWAYS = ("suspend", "activeDeadlineSeconds", "startDeadlineSeconds", "ttlSecondsAfterFinished")
+EDITABLE_WHILE_SUSPENDED = ("image", "devices", "plan", "podTemplate", "serverPodTemplate")
+
 DeviceKind = Literal["gpu", "cpu", "emulated"]
 Precision = Literal["fp32", "bf16", "fp16"]
 Policy = Literal["auto", "nodePartition", "equalDistribution", "hybridDistribution"]

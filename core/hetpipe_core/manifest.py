@@ -5,6 +5,7 @@ import json
 import math
 import os
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -72,6 +73,10 @@ def _as_stored(value: object, model: type[BaseModel] | None, path: str, problems
         problems.append(f"{path}: {value} cannot be sent to a cluster; use a finite number")
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
         return int(value)
+    if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        if Decimal(repr(rounded := float(Decimal(value)))) != value:
+            problems.append(f"{path}: a cluster would round an integer of over 63 bits; put it in quotes")
+        return rounded
     if isinstance(value, list):
         return [_as_stored(item, model, _path(path, index), problems) for index, item in enumerate(value)]
     if not isinstance(value, dict):

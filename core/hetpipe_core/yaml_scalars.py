@@ -32,7 +32,7 @@ def resolve(word: str) -> Scalar:
         return _WORDS[word]
     if word[0] not in "+-.0123456789":
         return word
-    digits = word.replace("_", "")
+    digits = word if word[0] == "." else word.replace("_", "")
     base = 8 if _OCTAL.fullmatch(digits) else 0
     if (base or _INTEGER.fullmatch(digits)) and -(2**63) <= (integer := int(digits, base)) < 2**64:
         return integer

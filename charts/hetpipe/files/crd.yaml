@@ -1,0 +1,853 @@
+# Written by `make generate` from core/hetpipe_core/job.py and status.py.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: hetpipejobs.hetpipe.io
+  annotations:
+    helm.sh/resource-policy: keep
+spec:
+  group: hetpipe.io
+  scope: Namespaced
+  names:
+    kind: HetPipeJob
+    plural: hetpipejobs
+    singular: hetpipejob
+    shortNames:
+    - hpj
+  versions:
+  - name: v1alpha1
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Phase
+      type: string
+      jsonPath: .status.phase
+      priority: 0
+    - name: Workers
+      type: integer
+      jsonPath: .status.workers
+      priority: 0
+    - name: GPUs
+      type: integer
+      jsonPath: .status.gpus
+      priority: 0
+    - name: Progress
+      type: string
+      jsonPath: .status.progress
+      priority: 0
+    - name: Loss
+      type: number
+      jsonPath: .status.loss
+      priority: 0
+    - name: Samples/s
+      type: number
+      jsonPath: .status.samplesPerSecond
+      priority: 0
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+      priority: 0
+    - name: Seconds left
+      type: integer
+      jsonPath: .status.secondsLeft
+      priority: 1
+    - name: Restarts
+      type: integer
+      jsonPath: .status.restarts
+      priority: 1
+    - name: Message
+      type: string
+      jsonPath: .status.message
+      priority: 1
+    schema:
+      openAPIV3Schema:
+        description: Trains one PyTorch model on a mix of GPUs.
+        type: object
+        required:
+        - spec
+        properties:
+          apiVersion:
+            type: string
+          kind:
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: What to train, and on what.
+            required:
+            - task
+            - batchSize
+            type: object
+            properties:
+              image:
+                description: The image with HetPipe's runtime and the task's code. Unset, it is the chart's runtime image.
+                  `hetpipe run` ignores it.
+                maxLength: 1024
+                type: string
+                x-kubernetes-validations:
+                - message: should be an image name without spaces, such as registry.example/training:1
+                  rule: self.matches("^([!-~]+)$")
+              task:
+                description: The function that returns a `hetpipe.Task`, as `module:function`.
+                maxLength: 512
+                type: string
+                x-kubernetes-validations:
+                - message: should be module:function, such as my_package.train:task
+                  rule: self.matches("^([A-Za-z_][A-Za-z0-9_]*(\\.[A-Za-z_][A-Za-z0-9_]*)*:[A-Za-z_][A-Za-z0-9_]*(\\.[A-Za-z_][A-Za-z0-9_]*)*)$")
+              args:
+                description: Keyword arguments for the task's function. As everywhere in Kubernetes, a whole number such as
+                  `1.0` arrives as an integer. Leave a key out instead of setting it to null.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+                default: {}
+              batchSize:
+                description: The samples in one minibatch; the mean over workers when batches are sized by speed.
+                maximum: 16777216
+                minimum: 1
+                type: integer
+                format: int64
+              epochs:
+                description: Passes over the data. Give this or `minibatches`; with neither, the job runs one epoch.
+                maximum: 1000000
+                minimum: 1
+                type: integer
+                format: int64
+              minibatches:
+                description: The job's length in minibatches, counted over all workers.
+                maximum: 9007199254740992
+                minimum: 1
+                type: integer
+                format: int64
+              seed:
+                description: Seeds the task's function, the order of the data and every random layer.
+                maximum: 4294967295
+                minimum: 0
+                type: integer
+                format: int64
+                default: 0
+              shuffle:
+                description: Whether each epoch takes the samples in a new random order.
+                type: boolean
+                default: true
+              precision:
+                description: The autocast type. Trainable weights and servers stay at 32 bits; `fp16` is loss-scaled.
+                enum:
+                - fp32
+                - bf16
+                - fp16
+                type: string
+                default: fp32
+              clipNorm:
+                description: The largest gradient norm; 0 turns clipping off. Unset, it is 1 under WSP and off in synchronous
+                  mode.
+                minimum: 0
+                type: number
+              loaderProcesses:
+                description: DataLoader processes for each worker. With 0, its first stage loads the data itself.
+                maximum: 128
+                minimum: 0
+                type: integer
+                format: int64
+                default: 0
+              devices:
+                description: Which devices the job may use.
+                type: object
+                default: {}
+                properties:
+                  kind:
+                    description: '`gpu` trains on GPUs and never falls back. `cpu` makes each stage a CPU process. `emulated`
+                      plans by the GPUs'' labels and requests them, but computes on the CPU and sleeps to match each card''s
+                      relative speed.'
+                    enum:
+                    - gpu
+                    - cpu
+                    - emulated
+                    type: string
+                    default: gpu
+                  min:
+                    description: The job waits until this many usable devices are free.
+                    maximum: 4096
+                    minimum: 1
+                    type: integer
+                    format: int64
+                    default: 1
+                  max:
+                    description: The most devices that the job takes. Unset, it may take all that are free.
+                    maximum: 4096
+                    minimum: 1
+                    type: integer
+                    format: int64
+                  products:
+                    description: Use only these cards, by product label. `*` matches any text, and case is ignored.
+                    maxItems: 64
+                    minItems: 1
+                    type: array
+                    items:
+                      maxLength: 253
+                      minLength: 1
+                      type: string
+                  overrides:
+                    description: Other images for cards that `spec.image` cannot run. The first match wins.
+                    maxItems: 64
+                    type: array
+                    items:
+                      required:
+                      - products
+                      - image
+                      type: object
+                      properties:
+                        products:
+                          description: The cards that get this image, by product label. `*` matches any text, and case is
+                            ignored.
+                          maxItems: 64
+                          minItems: 1
+                          type: array
+                          items:
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                        image:
+                          description: An image with the same task and a torch build that runs these cards.
+                          maxLength: 1024
+                          type: string
+                          x-kubernetes-validations:
+                          - message: should be an image name without spaces, such as registry.example/training:1
+                            rule: self.matches("^([!-~]+)$")
+                  slowdown:
+                    description: 'With `kind: emulated`: how many times slower than one CPU core the fastest card runs. Raise
+                      it until the machine''s cores are no longer the limit.'
+                    maximum: 10000
+                    minimum: 1
+                    type: number
+                x-kubernetes-validations:
+                - rule: '!has(self.max) || self.min <= self.max'
+                  message: must not exceed max
+                  fieldPath: .min
+              plan:
+                description: Each field pins a choice that the planner otherwise makes.
+                type: object
+                default: {}
+                properties:
+                  policy:
+                    description: How cards are grouped into workers. `auto` searches; the others are the HetPipe paper's policies.
+                    enum:
+                    - auto
+                    - nodePartition
+                    - equalDistribution
+                    - hybridDistribution
+                    type: string
+                    default: auto
+                  workers:
+                    description: The number of workers (pipelines).
+                    maximum: 4096
+                    minimum: 1
+                    type: integer
+                    format: int64
+                  stagesPerWorker:
+                    description: The number of stages, one device each, in every worker.
+                    maximum: 256
+                    minimum: 1
+                    type: integer
+                    format: int64
+                  inFlight:
+                    description: The most minibatches in a worker's pipeline at once (the paper's Nm).
+                    maximum: 256
+                    minimum: 1
+                    type: integer
+                    format: int64
+                  serverPlacement:
+                    description: '`local` puts a shard on the node of the stages that use it. `roundRobin` deals shards over
+                      all nodes.'
+                    enum:
+                    - auto
+                    - local
+                    - roundRobin
+                    type: string
+                    default: auto
+                  batchBySpeed:
+                    description: Give faster workers larger minibatches, keeping the mean at `batchSize`.
+                    type: boolean
+                  recompute:
+                    description: Make every stage but the last recompute its activations in the backward pass, or forbid it.
+                    type: boolean
+              sync:
+                description: How workers share their updates.
+                type: object
+                default: {}
+                properties:
+                  mode:
+                    description: '`wsp` is Wave Synchronous Parallel. `synchronous` drains the pipelines and takes one optimizer
+                      step per wave, which equals single-process training with that larger batch.'
+                    enum:
+                    - wsp
+                    - synchronous
+                    type: string
+                    default: wsp
+                  waveLength:
+                    description: The minibatches that a worker trains on per push, at least `plan.inFlight`.
+                    maximum: 4096
+                    minimum: 1
+                    type: integer
+                    format: int64
+                  clockDistance:
+                    description: How many waves a worker may run ahead of the slowest (the paper's D). Only under `wsp`.
+                    maximum: 256
+                    minimum: 0
+                    type: integer
+                    format: int64
+                  merge:
+                    description: Whether servers `average` the workers' updates, weighted by samples, or `sum` them as the
+                      paper does. Unset, they average. Only under `wsp`.
+                    enum:
+                    - average
+                    - sum
+                    type: string
+                  weightVersion:
+                    description: 'The weights that a minibatch uses: each stage''s `newest`, those `predicted` for the time
+                      of its backward pass, or one `uniform` version on all stages as in the paper. Unset, they are predicted.
+                      Only under `wsp`.'
+                    enum:
+                    - predicted
+                    - newest
+                    - uniform
+                    type: string
+              network:
+                description: Links between the job's processes.
+                type: object
+                default: {}
+                properties:
+                  backend:
+                    description: What carries tensors between the GPU stages of a worker. Servers always use Gloo.
+                    enum:
+                    - gloo
+                    - nccl
+                    type: string
+                    default: gloo
+                  withinNodeGbps:
+                    description: The speed that the planner assumes between two devices of a node, in gigabits a second.
+                    maximum: 100000
+                    type: number
+                    minimum: 0
+                    exclusiveMinimum: true
+                  betweenNodesGbps:
+                    description: The speed of each node's link, in gigabits a second. Unset, the operator measures it.
+                    maximum: 100000
+                    type: number
+                    minimum: 0
+                    exclusiveMinimum: true
+                  timeoutSeconds:
+                    description: A process that stays silent for this long counts as lost.
+                    maximum: 86400
+                    minimum: 2
+                    type: integer
+                    format: int64
+                    default: 120
+              output:
+                description: Where results go on a cluster. Without it the trained model is lost. `hetpipe run` uses `--out`
+                  instead.
+                required:
+                - claimName
+                type: object
+                properties:
+                  claimName:
+                    description: The PersistentVolumeClaim that gets checkpoints and results. ReadWriteOnce is enough.
+                    maxLength: 253
+                    type: string
+                    x-kubernetes-validations:
+                    - message: should be lower-case letters, digits, '-' and '.', and start and end with no sign
+                      rule: self.matches("^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$")
+                  path:
+                    description: The job's folder on the claim. Unset, it is the job's name.
+                    maxLength: 1024
+                    type: string
+                    x-kubernetes-validations:
+                    - message: should be a path inside the claim, with no leading / and no ..
+                      rule: self.matches("^((\\.|[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.\\.[^/\\x00-\\x1f]+)(/+(\\.|[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.\\.[^/\\x00-\\x1f]+))*/*)$")
+              checkpoint:
+                description: When the job saves its state, and where it starts from.
+                type: object
+                default: {}
+                properties:
+                  everySeconds:
+                    description: Training time between checkpoints. Unset, it is 300 s, or ten times what a checkpoint takes
+                      if that is more.
+                    maximum: 31536000
+                    minimum: 1
+                    type: integer
+                    format: int64
+                  keep:
+                    description: How many of the newest checkpoints stay.
+                    maximum: 1000
+                    minimum: 1
+                    type: integer
+                    format: int64
+                    default: 2
+                  resumeFrom:
+                    description: 'Another job''s output folder, or one checkpoint in it, to continue from: a path on the claim,
+                      or for `hetpipe run` on this machine. The job''s own checkpoints come first once it has any.'
+                    maxLength: 1024
+                    minLength: 1
+                    type: string
+                    x-kubernetes-validations:
+                    - rule: self.matches("^((\\.|[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.\\.[^/\\x00-\\x1f]+)(/+(\\.|[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.\\.[^/\\x00-\\x1f]+))*/*)$")
+                      message: should be a path inside the claim, with no leading / and no ..
+              evaluation:
+                description: When the merged weights are evaluated on the task's `eval_data`.
+                type: object
+                default: {}
+                properties:
+                  everyMinibatches:
+                    description: Evaluate after about this many minibatches of all workers, as well as before and after training.
+                    maximum: 9007199254740992
+                    minimum: 1
+                    type: integer
+                    format: int64
+              suspend:
+                description: Checkpoint and free the GPUs. Set back to false, the job is planned anew and goes on.
+                type: boolean
+                default: false
+              backoffLimit:
+                description: How often the job restarts after a failure of its own. Lost nodes, evictions and preemptions
+                  do not count.
+                maximum: 1000
+                minimum: 0
+                type: integer
+                format: int64
+                default: 3
+              activeDeadlineSeconds:
+                description: The job fails once it has been active for this long. Suspending it resets the timer.
+                maximum: 2147483647
+                minimum: 1
+                type: integer
+                format: int64
+              startDeadlineSeconds:
+                description: How long an attempt's pods may take to start training, image pulls included, before they are
+                  released.
+                maximum: 2147483647
+                minimum: 1
+                type: integer
+                format: int64
+                default: 900
+              ttlSecondsAfterFinished:
+                description: The job is deleted this long after it ends. Its volume stays.
+                maximum: 2147483647
+                minimum: 0
+                type: integer
+                format: int64
+              podTemplate:
+                description: A PodTemplateSpec merged into every pod. The main container is named `hetpipe`.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              serverPodTemplate:
+                description: A PodTemplateSpec merged over `podTemplate` for servers.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+            x-kubernetes-validations:
+            - rule: '!(has(self.epochs) && has(self.minibatches))'
+              message: give epochs or minibatches, not both
+              fieldPath: .minibatches
+            - rule: '!has(self.sync.waveLength) || !has(self.plan.inFlight) || self.sync.waveLength >= self.plan.inFlight'
+              message: must be at least plan.inFlight
+              fieldPath: .sync.waveLength
+            - rule: '!has(self.checkpoint.resumeFrom) || has(self.output)'
+              message: is a path on the output claim, so spec.output must be set
+              fieldPath: .checkpoint.resumeFrom
+            - rule: 'self.suspend || oldSelf.suspend || (has(self.image) ? has(oldSelf.image) && self.image == oldSelf.image
+                : !has(oldSelf.image))'
+              message: can change only while spec.suspend is true
+              fieldPath: .image
+              reason: FieldValueForbidden
+            - rule: '(has(self.task) ? has(oldSelf.task) && self.task == oldSelf.task : !has(oldSelf.task))'
+              message: cannot change; make a new job
+              fieldPath: .task
+              reason: FieldValueForbidden
+            - rule: '(has(self.args) ? has(oldSelf.args) && self.args == oldSelf.args : !has(oldSelf.args))'
+              message: cannot change; make a new job
+              fieldPath: .args
+              reason: FieldValueForbidden
+            - rule: '(has(self.batchSize) ? has(oldSelf.batchSize) && self.batchSize == oldSelf.batchSize : !has(oldSelf.batchSize))'
+              message: cannot change; make a new job
+              fieldPath: .batchSize
+              reason: FieldValueForbidden
+            - rule: '(has(self.epochs) ? has(oldSelf.epochs) && self.epochs == oldSelf.epochs : !has(oldSelf.epochs))'
+              message: cannot change; make a new job
+              fieldPath: .epochs
+              reason: FieldValueForbidden
+            - rule: '(has(self.minibatches) ? has(oldSelf.minibatches) && self.minibatches == oldSelf.minibatches : !has(oldSelf.minibatches))'
+              message: cannot change; make a new job
+              fieldPath: .minibatches
+              reason: FieldValueForbidden
+            - rule: '(has(self.seed) ? has(oldSelf.seed) && self.seed == oldSelf.seed : !has(oldSelf.seed))'
+              message: cannot change; make a new job
+              fieldPath: .seed
+              reason: FieldValueForbidden
+            - rule: '(has(self.shuffle) ? has(oldSelf.shuffle) && self.shuffle == oldSelf.shuffle : !has(oldSelf.shuffle))'
+              message: cannot change; make a new job
+              fieldPath: .shuffle
+              reason: FieldValueForbidden
+            - rule: '(has(self.precision) ? has(oldSelf.precision) && self.precision == oldSelf.precision : !has(oldSelf.precision))'
+              message: cannot change; make a new job
+              fieldPath: .precision
+              reason: FieldValueForbidden
+            - rule: '(has(self.clipNorm) ? has(oldSelf.clipNorm) && self.clipNorm == oldSelf.clipNorm : !has(oldSelf.clipNorm))'
+              message: cannot change; make a new job
+              fieldPath: .clipNorm
+              reason: FieldValueForbidden
+            - rule: '(has(self.loaderProcesses) ? has(oldSelf.loaderProcesses) && self.loaderProcesses == oldSelf.loaderProcesses
+                : !has(oldSelf.loaderProcesses))'
+              message: cannot change; make a new job
+              fieldPath: .loaderProcesses
+              reason: FieldValueForbidden
+            - rule: 'self.suspend || oldSelf.suspend || (has(self.devices) ? has(oldSelf.devices) && self.devices == oldSelf.devices
+                : !has(oldSelf.devices))'
+              message: can change only while spec.suspend is true
+              fieldPath: .devices
+              reason: FieldValueForbidden
+            - rule: 'self.suspend || oldSelf.suspend || (has(self.plan) ? has(oldSelf.plan) && self.plan == oldSelf.plan :
+                !has(oldSelf.plan))'
+              message: can change only while spec.suspend is true
+              fieldPath: .plan
+              reason: FieldValueForbidden
+            - rule: '(has(self.sync) ? has(oldSelf.sync) && self.sync == oldSelf.sync : !has(oldSelf.sync))'
+              message: cannot change; make a new job
+              fieldPath: .sync
+              reason: FieldValueForbidden
+            - rule: '(has(self.network) ? has(oldSelf.network) && self.network == oldSelf.network : !has(oldSelf.network))'
+              message: cannot change; make a new job
+              fieldPath: .network
+              reason: FieldValueForbidden
+            - rule: '(has(self.output) ? has(oldSelf.output) && self.output == oldSelf.output : !has(oldSelf.output))'
+              message: cannot change; make a new job
+              fieldPath: .output
+              reason: FieldValueForbidden
+            - rule: '(has(self.checkpoint) ? has(oldSelf.checkpoint) && self.checkpoint == oldSelf.checkpoint : !has(oldSelf.checkpoint))'
+              message: cannot change; make a new job
+              fieldPath: .checkpoint
+              reason: FieldValueForbidden
+            - rule: '(has(self.evaluation) ? has(oldSelf.evaluation) && self.evaluation == oldSelf.evaluation : !has(oldSelf.evaluation))'
+              message: cannot change; make a new job
+              fieldPath: .evaluation
+              reason: FieldValueForbidden
+            - rule: '(has(self.backoffLimit) ? has(oldSelf.backoffLimit) && self.backoffLimit == oldSelf.backoffLimit : !has(oldSelf.backoffLimit))'
+              message: cannot change; make a new job
+              fieldPath: .backoffLimit
+              reason: FieldValueForbidden
+            - rule: 'self.suspend || oldSelf.suspend || (has(self.podTemplate) ? has(oldSelf.podTemplate) && self.podTemplate
+                == oldSelf.podTemplate : !has(oldSelf.podTemplate))'
+              message: can change only while spec.suspend is true
+              fieldPath: .podTemplate
+              reason: FieldValueForbidden
+            - rule: 'self.suspend || oldSelf.suspend || (has(self.serverPodTemplate) ? has(oldSelf.serverPodTemplate) && self.serverPodTemplate
+                == oldSelf.serverPodTemplate : !has(oldSelf.serverPodTemplate))'
+              message: can change only while spec.suspend is true
+              fieldPath: .serverPodTemplate
+              reason: FieldValueForbidden
+          status:
+            description: What the operator knows about the job. Nobody else writes it.
+            type: object
+            properties:
+              phase:
+                description: Where the job is in its life.
+                enum:
+                - Pending
+                - Profiling
+                - Starting
+                - Running
+                - Restarting
+                - Suspended
+                - Succeeded
+                - Failed
+                type: string
+              message:
+                description: What the job is doing or waiting for, or why it ended.
+                type: string
+              observedGeneration:
+                description: The generation of the job that this status describes.
+                type: integer
+                format: int64
+              conditions:
+                description: Standard conditions, one of each type at most.
+                type: array
+                items:
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - lastTransitionTime
+                  type: object
+                  properties:
+                    type:
+                      description: What the condition is about.
+                      enum:
+                      - Waiting
+                      - Running
+                      - Suspended
+                      - Succeeded
+                      - Failed
+                      - OutputKept
+                      - EditsIgnored
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      enum:
+                      - 'True'
+                      - 'False'
+                      - Unknown
+                      type: string
+                    reason:
+                      description: Why, as one word for programs.
+                      type: string
+                    message:
+                      description: Why, for people.
+                      type: string
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      format: date-time
+                      type: string
+                    observedGeneration:
+                      description: The generation of the job that it was set for.
+                      type: integer
+                      format: int64
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - type
+              workers:
+                description: The number of workers in the newest plan.
+                type: integer
+                format: int64
+              gpus:
+                description: The number of GPUs in the newest plan.
+                type: integer
+                format: int64
+              progress:
+                description: The share of the job's samples that are trained, such as `42%`.
+                type: string
+              minibatches:
+                description: Trained so far, by all workers.
+                type: integer
+                format: int64
+              samples:
+                description: Trained so far, by all workers.
+                type: integer
+                format: int64
+              loss:
+                description: The recent training loss.
+                type: number
+              evalLoss:
+                description: The loss at the newest evaluation.
+                type: number
+              samplesPerSecond:
+                description: The measured speed.
+                type: number
+              secondsLeft:
+                description: The training time that remains at this speed.
+                type: integer
+                format: int64
+              progressTime:
+                description: When these figures were read.
+                format: date-time
+                type: string
+              startTime:
+                description: When the job was first seen or last resumed. `activeDeadlineSeconds` counts from here.
+                format: date-time
+                type: string
+              completionTime:
+                description: When the job succeeded or failed.
+                format: date-time
+                type: string
+              image:
+                description: '`spec.image`, or the operator''s default when the job was first seen.'
+                type: string
+              plan:
+                description: The newest plan in brief.
+                required:
+                - workers
+                - mode
+                - inFlight
+                - waveLength
+                - samplesPerWave
+                - samplesPerSecond
+                - configMap
+                type: object
+                properties:
+                  workers:
+                    description: 'A line for each worker, up to 16: its batch size, and each stage''s layers, node and card.'
+                    type: array
+                    items:
+                      type: string
+                  mode:
+                    description: How workers share their updates.
+                    enum:
+                    - wsp
+                    - synchronous
+                    type: string
+                  inFlight:
+                    description: The most minibatches in a worker's pipeline at once.
+                    type: integer
+                    format: int64
+                  waveLength:
+                    description: The minibatches that a worker trains on per push.
+                    type: integer
+                    format: int64
+                  samplesPerWave:
+                    description: Of all workers together. In synchronous mode it is the batch of one optimizer step, and later
+                      plans keep it.
+                    type: integer
+                    format: int64
+                  samplesPerSecond:
+                    description: The predicted speed.
+                    type: number
+                  configMap:
+                    description: The ConfigMap that holds the whole plan.
+                    type: string
+              attempt:
+                description: The newest set of pods.
+                required:
+                - number
+                - step
+                - state
+                - since
+                - digest
+                type: object
+                properties:
+                  number:
+                    description: Counts from 1, and is part of the name of each pod.
+                    type: integer
+                    format: int64
+                  step:
+                    description: What its pods do.
+                    enum:
+                    - Profiling
+                    - Training
+                    type: string
+                  state:
+                    description: '`Planned` until all its pods are created, and `Stopping` until they have let go of their
+                      nodes.'
+                    enum:
+                    - Planned
+                    - Launched
+                    - Stopping
+                    - Over
+                    type: string
+                  since:
+                    description: When it entered that state.
+                    format: date-time
+                    type: string
+                  digest:
+                    description: The SHA-256 of what its pods are told, which lies in a ConfigMap.
+                    type: string
+                  holdings:
+                    description: What is set aside for it. No other job is planned onto this.
+                    type: array
+                    items:
+                      required:
+                      - node
+                      - requests
+                      type: object
+                      properties:
+                        node:
+                          description: The node's name.
+                          type: string
+                        requests:
+                          description: What the attempt's pods request there, by resource.
+                          type: object
+                          additionalProperties:
+                            type: string
+                  graceSeconds:
+                    description: 'While it stops: how long its pods get to exit, if less than their own grace period.'
+                    type: integer
+                    format: int64
+              restarts:
+                description: How many attempts were interrupted, for any cause.
+                type: integer
+                format: int64
+              failures:
+                description: How many of those count against `backoffLimit`.
+                type: integer
+                format: int64
+              setbacks:
+                description: How many attempts in a row ended before they trained. Each doubles the pause before the next.
+                type: integer
+                format: int64
+              outOfMemory:
+                description: How often a card ran out of memory. Each time, later plans leave more of it unused.
+                type: integer
+                format: int64
+              outOfRam:
+                description: How often a pod ran out of RAM. Each time, later pods request more.
+                type: integer
+                format: int64
+              lastInterruption:
+                description: Why an attempt last ended early.
+                required:
+                - reason
+                - message
+                - time
+                - attempt
+                type: object
+                properties:
+                  reason:
+                    description: The cause as one word, such as UserCode, OutOfMemory, NodeLost or Evicted.
+                    type: string
+                  message:
+                    description: The cause, for people.
+                    type: string
+                  time:
+                    description: When the operator saw it.
+                    format: date-time
+                    type: string
+                  attempt:
+                    description: The attempt that it ended.
+                    type: integer
+                    format: int64
+                  counted:
+                    description: Whether it counts against `backoffLimit`. Unset while a silent process may yet prove to be
+                      on a lost node.
+                    type: boolean
+                  pod:
+                    description: The pod where it arose.
+                    type: string
+                  node:
+                    description: That pod's node.
+                    type: string
+                  traceback:
+                    description: The end of the Python traceback.
+                    type: string
+                  log:
+                    description: A command that prints the pod's log.
+                    type: string
+              leftOut:
+                description: Cards that the job found it cannot use. Suspending the job clears the list.
+                type: array
+                items:
+                  required:
+                  - message
+                  type: object
+                  properties:
+                    node:
+                      description: The node whose cards are left out. Unset, it is every card of the product.
+                      type: string
+                    product:
+                      description: The card's product label.
+                      type: string
+                    message:
+                      description: Why the job cannot use it.
+                      type: string
+              snapshot:
+                description: The values in force for the free-form fields, whose edits the API server cannot refuse.
+                type: object
+                properties:
+                  args:
+                    description: '`spec.args` as first seen.'
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  podTemplate:
+                    description: '`spec.podTemplate` as first seen, or as last edited while suspended.'
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  serverPodTemplate:
+                    description: '`spec.serverPodTemplate` as first seen, or as last edited while suspended.'
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true

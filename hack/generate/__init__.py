@@ -1,0 +1,1 @@
+"""Files that are written from the code: `make generate`."""

@@ -1,0 +1,110 @@
+"""The HetPipeJob's CustomResourceDefinition."""
+
+from collections.abc import Iterable, Iterator
+
+from hack.generate.schema import Schema, structural_schema
+from hetpipe_core.job import EDITABLE_ALWAYS, EDITABLE_WHILE_SUSPENDED, GROUP, KIND, PLURAL, VERSION, Job, JobSpec
+from hetpipe_core.job_text import PATH_ON_CLAIM
+from hetpipe_core.status import JobStatus
+
+RULES = "x-kubernetes-validations"
+
+# The first two and that on devices mirror the model's validators; tests/deploy/test_crd.py holds both to one list.
+_SPEC_RULES = [
+    {
+        "rule": "!(has(self.epochs) && has(self.minibatches))",
+        "message": "give epochs or minibatches, not both",
+        "fieldPath": ".minibatches",
+    },
+    {
+        "rule": "!has(self.sync.waveLength) || !has(self.plan.inFlight) || self.sync.waveLength >= self.plan.inFlight",
+        "message": "must be at least plan.inFlight",
+        "fieldPath": ".sync.waveLength",
+    },
+    {
+        "rule": "!has(self.checkpoint.resumeFrom) || has(self.output)",
+        "message": "is a path on the output claim, so spec.output must be set",
+        "fieldPath": ".checkpoint.resumeFrom",
+    },
+]
+_DEVICE_RULES = [
+    {"rule": "!has(self.max) || self.min <= self.max", "message": "must not exceed max", "fieldPath": ".min"},
+]
+
+_COLUMNS = [
+    ("Phase", "string", "phase", 0),
+    ("Workers", "integer", "workers", 0),
+    ("GPUs", "integer", "gpus", 0),
+    ("Progress", "string", "progress", 0),
+    ("Loss", "number", "loss", 0),
+    ("Samples/s", "number", "samplesPerSecond", 0),
+    ("Seconds left", "integer", "secondsLeft", 1),
+    ("Restarts", "integer", "restarts", 1),
+    ("Message", "string", "message", 1),
+]
+
+
+def spec_schema() -> Schema:
+    spec = structural_schema(JobSpec, defaults=True)
+    fields = spec["properties"]
+    fields["args"]["default"] = {}
+    fields["devices"][RULES] = _DEVICE_RULES
+    fields["checkpoint"]["properties"]["resumeFrom"][RULES] = [PATH_ON_CLAIM.cel_rule()]
+    spec[RULES] = [*_SPEC_RULES, *_edit_rules(fields)]
+    return {"description": Job.model_fields["spec"].description} | spec
+
+
+def status_schema() -> Schema:
+    status = structural_schema(JobStatus, defaults=False)
+    status["properties"]["conditions"] |= {"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["type"]}
+    return {"description": "What the operator knows about the job. Nobody else writes it."} | status
+
+
+def _edit_rules(fields: Iterable[str]) -> Iterator[dict[str, str]]:
+    """These stand on the spec, because a rule on a field does not run when the field is added or removed."""
+    for name in fields:
+        new, old = f"self.{name}", f"oldSelf.{name}"  # the shorter `self.?a == oldSelf.?a` exceeds the cost budget
+        rule, message = f"(has({new}) ? has({old}) && {new} == {old} : !has({old}))", "cannot change; make a new job"
+        if name in EDITABLE_WHILE_SUSPENDED:
+            rule, message = f"self.suspend || oldSelf.suspend || {rule}", "can change only while spec.suspend is true"
+        if name not in EDITABLE_ALWAYS:
+            yield {"rule": rule, "message": message, "fieldPath": f".{name}", "reason": "FieldValueForbidden"}
+
+
+def definition() -> Schema:
+    columns = [
+        {"name": title, "type": kind, "jsonPath": f".status.{field}", "priority": wide}
+        for title, kind, field, wide in _COLUMNS
+    ]
+    columns.append({"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp", "priority": 0})
+    schema = {
+        "description": Job.__doc__,
+        "type": "object",
+        "required": ["spec"],
+        "properties": {
+            "apiVersion": {"type": "string"},
+            "kind": {"type": "string"},
+            "metadata": {"type": "object"},
+            "spec": spec_schema(),
+            "status": status_schema(),
+        },
+    }
+    version = {
+        "name": VERSION,
+        "served": True,
+        "storage": True,
+        "subresources": {"status": {}},
+        "additionalPrinterColumns": sorted(columns, key=lambda column: column["priority"] == 1),
+        "schema": {"openAPIV3Schema": schema},
+    }
+    return {
+        "apiVersion": "apiextensions.k8s.io/v1",
+        "kind": "CustomResourceDefinition",
+        "metadata": {"name": f"{PLURAL}.{GROUP}", "annotations": {"helm.sh/resource-policy": "keep"}},
+        "spec": {
+            "group": GROUP,
+            "scope": "Namespaced",
+            "names": {"kind": KIND, "plural": PLURAL, "singular": KIND.lower(), "shortNames": ["hpj"]},
+            "versions": [version],
+        },
+    }

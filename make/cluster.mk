@@ -1,0 +1,11 @@
+.PHONY: images generate e2e
+
+images: ## Build and push the operator and runtime images: make images REGISTRY=registry.example/team
+	hack/build-images $(BUILD_FLAGS)
+
+generate: setup ## Rewrite the CRD, the job reference and the dashboards from their sources
+	$(VENV)/bin/python -m hack.generate
+
+e2e: setup ## Test on a cluster with nodes: a throwaway one, or E2E_KUBECONFIG with REGISTRY (docs/e2e.md)
+	hack/install-tools
+	$(VENV)/bin/python -m pytest -m e2e -x -v --durations=0 tests/e2e
