@@ -22,6 +22,7 @@ _WORDS: dict[str, Scalar] = {
     **_spellings("-.inf", -math.inf),
     **dict.fromkeys((".nan", ".NaN", ".NAN"), math.nan),
 }
+_BETWEEN_DIGITS = re.compile(r"(?<=[0-9])_(?=[0-9])")
 _OCTAL = re.compile(r"[-+]?0[0-7]+")
 _INTEGER = re.compile(r"[-+]?(0[xX][0-9a-fA-F]+|0[oO][0-7]+|0[bB][01]+|0|[1-9][0-9]{0,19})")
 _DECIMAL = re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
@@ -32,7 +33,7 @@ def resolve(word: str) -> Scalar:
         return _WORDS[word]
     if word[0] not in "+-.0123456789":
         return word
-    digits = word if word[0] == "." else word.replace("_", "")
+    digits = _BETWEEN_DIGITS.sub("", word) if word[0] == "." else word.replace("_", "")
     base = 8 if _OCTAL.fullmatch(digits) else 0
     if (base or _INTEGER.fullmatch(digits)) and -(2**63) <= (integer := int(digits, base)) < 2**64:
         return integer
