@@ -1,0 +1,1 @@
+"""Tasks on real data, to try HetPipe with and to copy from."""

@@ -1,0 +1,123 @@
+"""Measures a job's model on one device."""
+
+import resource
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from hetpipe.devices import MIB, UnusableDevice
+from hetpipe.loading import load_batch, load_task
+from hetpipe.profiling.optimizer_cost import optimizer_cost
+from hetpipe.profiling.samples import Survey, batch_sizes, survey
+from hetpipe.profiling.sizes import layer_sizes
+from hetpipe.profiling.subjects import CutSubjects, Subject, whole_subject
+from hetpipe.profiling.times import layer_times
+from hetpipe.splitting import Unsplittable, check_split
+from hetpipe.splitting.inventory import Inventory
+from hetpipe.splitting.layout import Layout
+from hetpipe.splitting.objective import randomness_kept
+from hetpipe.splitting.python_state import PythonState
+from hetpipe.splitting.splitter import Splitter
+from hetpipe.task import Task
+from hetpipe_core.job import JobSpec
+from hetpipe_core.profile import Card, Profile
+
+__all__ = ["measure_profile"]
+
+
+def measure_profile(spec: JobSpec, device: torch.device, product: str) -> Profile:
+    """Changes no weight, buffer or random state. A model that cannot be cut gets one layer, and the reason."""
+    with randomness_kept(device), _threads_of_a_stage(device), torch.enable_grad():
+        task = load_task(spec)
+        batches = survey(task, spec)
+        try:
+            splitter = Splitter(task, spec.seed)
+            startup_mib = _peak_ram_mib()
+            check_split(splitter, spec)
+            subjects = CutSubjects(splitter, spec.precision, device)
+            subjects(load_batch(task, task.data, batches.typical, spec.seed))
+            subjects.check_variety(batches.outlines, _minibatches(task, spec))
+            profile = _measure(task, spec, batches, subjects, splitter.layout, device, product)
+            return profile.model_copy(update={"startup_mib": startup_mib})
+        except Unsplittable as refusal:
+            found = {"unsplittable": str(refusal), "startup_mib": _peak_ram_mib()}
+        return _measure_whole(task, spec, batches, device, product).model_copy(update=found)
+
+
+def _measure_whole(task: Task, spec: JobSpec, batches: Survey, device: torch.device, product: str) -> Profile:
+    inventory, state = Inventory(task.model), PythonState(task)
+    task.model.train()
+    try:
+        layout = Layout(["model"], {}, frozenset())
+        return _measure(
+            task, spec, batches, lambda b: whole_subject(task, inventory, b, device), layout, device, product
+        )
+    finally:
+        state.restore()
+
+
+def _measure(
+    task: Task,
+    spec: JobSpec,
+    batches: Survey,
+    subject_of: Callable[[Any], Subject],
+    layout: Layout,
+    device: torch.device,
+    product: str,
+) -> Profile:
+    def subject(indices: list[int]) -> Subject:
+        return subject_of(load_batch(task, task.data, indices, spec.seed))
+
+    subjects = {size: subject(batches.typical[:size]) for size in batch_sizes(spec.batch_size)}
+    trainable = subjects[spec.batch_size].inventory.trainable
+    try:
+        seconds = layer_times(subjects, spec.precision, device)
+        size = max(seconds)
+        layers = layer_sizes(subject(batches.longest[:size]), layout, size, spec.precision, device)
+        optimizer_seconds, optimizer_copies = optimizer_cost(task, trainable, device)
+    except torch.OutOfMemoryError:
+        part = "one layer of the model" if len(layout.names) > 1 else "the model, which cannot be cut,"
+        raise UnusableDevice(
+            f"{part} does not fit {product}; lower spec.batchSize, set spec.precision to bf16 or fp16, "
+            "or leave the card out with spec.devices.products"
+        ) from None
+    memory_mib = torch.cuda.get_device_properties(device).total_memory // MIB if device.type == "cuda" else None
+    return Profile(
+        model=spec.task,
+        layers=layers,
+        seconds={product: dict(sorted(seconds.items()))},
+        cards={product: Card(memory_mib=memory_mib, optimizer_seconds=optimizer_seconds)},
+        value_bytes=max(4, *(parameter.element_size() for parameter in trainable.values())),
+        optimizer_copies=optimizer_copies,
+        samples=len(task.data),
+    )
+
+
+def _minibatches(task: Task, spec: JobSpec) -> int:
+    return spec.minibatches or (spec.epochs or 1) * len(task.data) // spec.batch_size
+
+
+@contextmanager
+def _threads_of_a_stage(device: torch.device) -> Iterator[None]:
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            yield
+        return
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _peak_ram_mib() -> int:
+    if sys.platform == "linux":  # where getrusage would report the parent's peak, if that was higher
+        status = Path("/proc/self/status").read_text()
+        if "VmHWM:" in status:
+            return int(status.partition("VmHWM:")[2].split()[0]) // 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (MIB if sys.platform == "darwin" else 1024)

@@ -1,0 +1,59 @@
+"""Cuts an unmodified model and its loss into stages.
+
+capture    exports one graph for a batch, or refuses what export would change
+flow       finds what is alive between its steps, and where a cut is legal
+layout     picks the layers once, and finds them again in the graphs of other shapes and modes
+segments   writes the code of a run of layers
+"""
+
+import ctypes
+import gc
+
+import torch
+
+from hetpipe.splitting.comparison import check_split
+from hetpipe.splitting.eager_stage import EagerStage
+from hetpipe.splitting.graph_stage import GraphStage
+from hetpipe.splitting.interface import StageModel
+from hetpipe.splitting.inventory import Inventory
+from hetpipe.splitting.refusal import Unsplittable
+from hetpipe.splitting.splitter import Splitter
+from hetpipe.task import Task
+from hetpipe_core.errors import HetPipeError
+from hetpipe_core.job import JobSpec
+
+__all__ = ["StageModel", "Unsplittable", "check_split", "open_stage"]
+
+
+def open_stage(
+    task: Task, spec: JobSpec, *, first_layer: int, last_layer: int, layer_count: int, whole: bool, device: torch.device
+) -> StageModel:
+    """Takes over `task.model`: this stage's weights move to `device`, and all others are freed.
+
+    `whole` says that no worker of the plan is cut, so the model need not be exported.
+    """
+    stage: StageModel
+    if whole:
+        stage = EagerStage(task, spec, Inventory(task.model), device)
+    else:
+        splitter = Splitter(task, spec.seed)
+        if (found := len(splitter.layout.names)) != layer_count:
+            raise HetPipeError(
+                f"the plan is for a model of {layer_count} layers, but {spec.task} gives {found}; profile the job "
+                "again, and make sure that its function builds the same model every time"
+            )
+        if (first_layer, last_layer) == (0, layer_count - 1):
+            order = splitter.owned(first_layer, last_layer)
+            stage = EagerStage(task, spec, splitter.inventory, device, order, splitter.layout.changing)
+        else:
+            stage = GraphStage(splitter, first_layer, last_layer, spec.precision, device)
+            stage.release_others()
+    _return_free_memory()
+    return stage
+
+
+def _return_free_memory() -> None:
+    """glibc keeps freed blocks of up to 32 MB for itself, and they would count against the pod."""
+    gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

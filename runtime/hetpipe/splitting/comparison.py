@@ -1,0 +1,119 @@
+"""Compares the cut model with the user's own code, to catch what export changed without a word."""
+
+import random
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hetpipe.loading import load_batch, seed_everything
+from hetpipe.splitting.batches import leaves, map_leaves
+from hetpipe.splitting.guards import graph_inputs
+from hetpipe.splitting.interface import Purpose
+from hetpipe.splitting.objective import call_objective, randomness_kept
+from hetpipe.splitting.python_state import PythonState
+from hetpipe.splitting.refusal import Unsplittable
+from hetpipe.splitting.segments import CutGraph
+from hetpipe.splitting.splitter import Splitter
+from hetpipe_core.job import JobSpec
+
+CPU = torch.device("cpu")
+_MEND = "look for state, randomness or gradient tricks that live outside torch's operations"
+
+
+def check_split(splitter: Splitter, spec: JobSpec) -> None:
+    """Raise Unsplittable unless results, gradients and buffers agree on batches of two shapes.
+
+    It runs on the CPU, where the whole model fits, and changes no weight, buffer or random state.
+    """
+    task = splitter.task
+    purposes: list[Purpose] = ["train"]
+    if task.eval_data is not None:
+        purposes += ["evaluate", "metrics"] if task.metrics else ["evaluate"]
+    for purpose in purposes:
+        data = task.data if purpose == "train" else task.eval_data
+        picker = random.Random(spec.seed)
+        state, training = PythonState(task), task.model.training
+        try:
+            with randomness_kept(), torch.set_grad_enabled(purpose == "train"):
+                sizes = [min(size, spec.batch_size) for size in (2, 4)]
+                batches = [load_batch(task, data, picker.choices(range(len(data)), k=n), spec.seed) for n in sizes]
+                _compare(splitter, purpose, batches)
+        finally:
+            task.model.train(training)
+            state.restore()
+
+
+def _compare(splitter: Splitter, purpose: Purpose, batches: list[Any]) -> None:
+    task, inventory = splitter.task, splitter.inventory
+    graphs = [splitter.graph(purpose, batches[0], "fp32", CPU)]
+    for batch in batches[1:]:
+        same = graphs[-1].flow.trace.guard.admits(leaves(batch))
+        graphs.append(graphs[-1] if same else splitter.graph(purpose, batch, "fp32", CPU))
+    cut_buffers, own_buffers = ({name: inventory.tensors[name].clone() for name in inventory.buffers} for _ in "ab")
+    compared = [name for name in inventory.buffers if name in inventory.keys or name in splitter.layout.changing]
+    task.model.train(purpose == "train")
+    with inventory.replaced(own_buffers):
+        for graph, batch in zip(graphs, batches, strict=True):
+            seed_everything(0)
+            expected = _with_gradients(call_objective(task, purpose, _copied(batch)), inventory.trainable)
+            expected |= {f"buffer {name}": inventory.current(name) for name in compared}
+            seed_everything(0)
+            found = _with_gradients(_run_layers(graph, batch, inventory.tensors | cut_buffers), inventory.trainable)
+            _require_close(purpose, expected, found | {f"buffer {name}": cut_buffers[name] for name in compared})
+        state = PythonState(task)
+        call_objective(task, purpose, _copied(batches[-1]))
+        for place in state.lengths + state.numbers:
+            if place.changed():
+                raise Unsplittable(f"each call changes {place.path} in Python", "keep that value in a buffer")
+
+
+def _copied(batch: Any) -> Any:
+    return map_leaves(batch, lambda _, leaf: leaf.clone() if isinstance(leaf, Tensor) else leaf)
+
+
+def _run_layers(graph: CutGraph, batch: Any, tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+    values: Any = graph_inputs(leaves(batch), CPU)
+    for layer in range(len(graph.cuts) - 1):
+        sent = [value.clone() if isinstance(value, Tensor) else value for value in values]
+        try:
+            values = graph.segment(layer, layer, CPU)(sent, tensors)
+        except Exception as error:
+            raise Unsplittable(f"its exported graph fails with {type(error).__name__}: {error}") from error
+    return dict(values)
+
+
+def _with_gradients(results: dict[str, Any], weights: Mapping[str, Tensor]) -> dict[str, Any]:
+    mean = results.get("mean")
+    if not (isinstance(mean, Tensor) and mean.requires_grad):
+        return results
+    try:
+        gradients = torch.autograd.grad(mean, list(weights.values()), allow_unused=True)
+    except RuntimeError as error:
+        raise Unsplittable(f"its gradients cannot be taken stage by stage: {error}") from error
+    return results | {f"gradient of {name}": found for name, found in zip(weights, gradients, strict=True)}
+
+
+def _require_close(purpose: Purpose, expected: dict[str, Any], found: dict[str, Any]) -> None:
+    gradients = [_dense(value) for name, value in expected.items() if name.startswith("gradient of ")]
+    largest = max((float(gradient.norm()) for gradient in gradients), default=0.0)
+    for name, value in expected.items():
+        wanted, got = _dense(value), _dense(found.get(name))
+        tolerance = max(1e-3, 16 * torch.finfo(_float_type(value)).eps)
+        # A gradient that is zero but for rounding, like that of a bias before a norm, has no scale of its own.
+        scale = float(wanted.norm()) + (0.01 * largest if name.startswith("gradient of ") else 1e-3)
+        if float((wanted - got).norm()) > tolerance * scale:
+            what = {"mean": "loss", "count": "loss's count"}.get(name, name) if purpose != "metrics" else name
+            mode = "train" if purpose == "train" else "eval"
+            raise Unsplittable(f"once exported, it gives another {what} than its own code does in {mode} mode", _MEND)
+
+
+def _float_type(value: Any) -> torch.dtype:
+    return value.dtype if isinstance(value, Tensor) and value.is_floating_point() else torch.float32
+
+
+def _dense(value: Any) -> Tensor:
+    tensor = torch.as_tensor(0.0 if value is None else value).detach().to_dense()
+    tensor = torch.view_as_real(tensor) if tensor.is_complex() else tensor
+    return tensor.float().nan_to_num(0.0, 1e9, -1e9)

@@ -1,0 +1,64 @@
+"""Calls the task's loss or metrics in the right mode, and checks what they return."""
+
+import random
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hetpipe.splitting.interface import Purpose
+from hetpipe.task import Task
+from hetpipe_core.errors import HetPipeError
+from hetpipe_core.job import Precision
+
+AUTOCAST_TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
+_NUMBERS = (Real, torch.SymInt, torch.SymFloat)
+
+
+def autocast(device_type: str, precision: Precision) -> AbstractContextManager[Any]:
+    return nullcontext() if precision == "fp32" else torch.autocast(device_type, AUTOCAST_TYPES[precision])
+
+
+def call_objective(task: Task, purpose: Purpose, batch: Any) -> dict[str, Any]:
+    """`mean` and `count`, or the metrics by name."""
+    if purpose == "metrics":
+        assert task.metrics is not None
+        metrics = task.metrics(task.model, batch)
+        if not isinstance(metrics, Mapping):
+            raise HetPipeError(f"Task.metrics must return a dict of means, not {_describe(metrics)}")
+        return {str(name): _number(value, f"Task.metrics: {name!r}") for name, value in metrics.items()}
+    loss = task.loss(task.model, batch)
+    mean, count = loss if isinstance(loss, tuple) and len(loss) == 2 else (loss, None)
+    if not isinstance(mean, Tensor) or mean.numel() != 1:
+        raise HetPipeError(f"Task.loss must return a tensor of one value, or (mean, count), not {_describe(mean)}")
+    return {"mean": _number(mean, "Task.loss"), "count": count if count is None else _number(count, "Task.loss: count")}
+
+
+@contextmanager
+def randomness_kept(device: torch.device | None = None) -> Iterator[None]:
+    python, numpy = random.getstate(), np.random.get_state()
+    # Seeding reaches the current card too, whichever device the caller uses.
+    on_card = torch.cuda.is_initialized() or (device is not None and device.type == "cuda")
+    cards = [device if device is not None and device.type == "cuda" else torch.cuda.current_device()] if on_card else []
+    try:
+        with torch.random.fork_rng(cards):
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)
+
+
+def _number(value: Any, what: str) -> Any:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        return value.reshape(()) if value.dim() else value
+    if not isinstance(value, _NUMBERS):
+        raise HetPipeError(f"{what} must be one number, not {_describe(value)}")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _describe(value: Any) -> str:
+    return f"a tensor of shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
