@@ -8,4 +8,4 @@ generate: setup ## Rewrite the CRD, the job reference and the dashboards from th
 
 e2e: setup ## Test on a cluster with nodes: a throwaway one, or E2E_KUBECONFIG with REGISTRY (docs/e2e.md)
 	hack/install-tools
-	$(VENV)/bin/python -m pytest -m e2e -x -v --durations=0 tests/e2e
+	PYTHON=$(VENV)/bin/python hack/e2e

@@ -33,7 +33,6 @@ def build():
     subprocess.run(
         [ROOT / "hack/build-images", "--isolation=chroot", *mounts], env=os.environ | environment, check=True
     )
-    return [f"{REGISTRY}/hetpipe-{target}:{TAG}" for target in ("operator", "runtime")]
 
 
 if __name__ == "__main__":

@@ -1,0 +1,181 @@
+"""One journey on real nodes, in order: each test goes on from where the one before it left the cluster."""
+
+import json
+import os
+import runpy
+import shlex
+import shutil
+import sys
+
+import pytest
+import torch
+import yaml
+from safetensors.torch import load_file
+
+from hetpipe.examples.byte_gpt import ByteGPT
+from tests.apiserver import wait_for
+from tests.deploy import ROOT
+from tests.e2e.cluster import OPERATOR, OPERATOR_NAMESPACE, RELEASE
+
+pytestmark = pytest.mark.e2e
+
+EXAMPLES = ROOT / "examples" / "cluster"
+OWN = "my-model"
+
+
+def running(status):
+    return status.get("phase") == "Running"
+
+
+def nodes_of(pods):
+    return {process: pod["spec"].get("nodeName") for process, pod in pods.items()}
+
+
+def uids(cluster):
+    return {pod["metadata"]["uid"] for role in ("stage", "server") for pod in cluster.pods(OWN, role).values()}
+
+
+def await_more_samples(cluster):
+    before = cluster.status(OWN).get("samples", 0)
+    return cluster.await_status(OWN, lambda status: running(status) and status.get("samples", 0) > before)
+
+
+def suspend(cluster):
+    cluster.edit(OWN, suspend=True)
+    status = cluster.await_status(OWN, lambda status: status["phase"] == "Suspended")
+    wait_for(lambda: not uids(cluster), "the suspended job's pods to go", 180)
+    return status
+
+
+def test_the_example_trains_on_the_planned_nodes(cluster, tmp_path):
+    cluster.kubectl("apply", "-f", EXAMPLES / "emulated.yaml")
+    cluster.await_status("emulated", running)
+    stages, servers = cluster.pods("emulated", "stage"), cluster.pods("emulated", "server")
+    print(cluster.kubectl("get", "pods", "--output=wide"))
+    cluster.kubectl("wait", "--for=condition=Succeeded", "--timeout=15m", "hetpipejob/emulated")
+    wait_for(lambda: not cluster.pods("emulated", "stage"), "the GPUs to be freed", 120)
+    cluster.fetch("emulated", tmp_path)
+    plan, summary = (json.loads((tmp_path / name).read_text()) for name in ("plan.json", "summary.json"))
+    print(cluster.kubectl("get", "hpj"), summary)
+
+    planned = {
+        f"stage-{w}-{s}": stage for w, worker in enumerate(plan["workers"]) for s, stage in enumerate(worker["stages"])
+    }
+    assert nodes_of(stages) == {process: stage["node"] for process, stage in planned.items()}
+    assert nodes_of(servers) == {f"server-{index}": server["node"] for index, server in enumerate(plan["servers"])}
+    assert len({stage["product"] for stage in planned.values()}) >= 2
+    for process, pod in stages.items():
+        assert pod["spec"]["containers"][0]["resources"]["limits"][planned[process]["resource"]] == "1"
+    mounting = [
+        process
+        for process, pod in (stages | servers).items()
+        if any("persistentVolumeClaim" in volume for volume in pod["spec"]["volumes"])
+    ]
+    assert mounting == ["server-0"]
+    assert cluster.get("pvc", "results")["status"]["accessModes"] == ["ReadWriteOnce"]
+    assert summary["samples"] == 600 * 16
+    assert summary["evalLoss"] < 2.8
+    ByteGPT().load_state_dict(load_file(tmp_path / "model.safetensors"))
+
+
+@pytest.fixture(scope="module")
+def project(cluster, tmp_path_factory):
+    """A user's folder. None of it is in an image."""
+    folder = shutil.copytree(EXAMPLES / "own-model", tmp_path_factory.mktemp("user") / "project")
+    (folder / "table.csv").write_text(cluster.run(sys.executable, folder / "write_table.py"))
+    return folder
+
+
+def test_a_task_and_data_from_a_config_map(cluster, project):
+    files = (f"--from-file={project / name}" for name in ("my_task.py", "table.csv"))
+    cluster.kubectl("create", "configmap", "my-task", *files)
+    job = yaml.safe_load((project / "job.yaml").read_text())
+    job["spec"] |= {  # slow enough to outlast the tests that disturb it
+        "devices": {"kind": "emulated", "max": 4, "slowdown": 1000},
+        "plan": {"workers": 2, "stagesPerWorker": 2},
+        "checkpoint": {"everySeconds": 5},
+        "network": {"timeoutSeconds": 30},
+    }
+    cluster.kubectl("apply", "-f", "-", stdin=json.dumps(job))
+    assert await_more_samples(cluster)["gpus"] == 4
+
+
+def test_killing_the_operator_does_not_disturb_the_job(cluster):
+    before, [operator] = uids(cluster), cluster.operator_pods()
+    cluster.kubectl("delete", "pods", "-l", OPERATOR, "--grace-period=0", "--force", namespace=OPERATOR_NAMESPACE)
+    await_more_samples(cluster)
+    assert await_more_samples(cluster)["restarts"] == 0
+    assert uids(cluster) == before
+    assert cluster.operator_pods()[0]["metadata"]["uid"] != operator["metadata"]["uid"]
+
+
+def test_an_upgrade_does_not_disturb_the_job(cluster):
+    before, [operator] = uids(cluster), cluster.operator_pods()
+    cluster.release("upgrade", "--set=dashboards.enabled=true", "--set=networkPolicy.enabled=true")
+    wait_for(lambda: operator not in cluster.operator_pods(), "the old operator to go")
+    assert await_more_samples(cluster)["restarts"] == 0
+    assert uids(cluster) == before
+    assert len(cluster.get("configmaps", "-l", "grafana_dashboard=1", namespace=OPERATOR_NAMESPACE)["items"]) == 2
+
+
+def test_suspend_frees_the_gpus_and_resume_plans_anew(cluster):
+    before = cluster.status(OWN)["samples"]
+    stopped = suspend(cluster)
+    assert stopped["samples"] >= before
+    cluster.edit(OWN, suspend=False, plan={"workers": None, "stagesPerWorker": 1})
+    resumed = cluster.await_status(OWN, running)
+    assert resumed["samples"] >= stopped["samples"]
+    assert resumed["workers"] == len(cluster.pods(OWN, "stage")) == resumed["gpus"]
+    assert resumed["failures"] == 0
+
+
+def test_a_node_crash_brings_a_new_plan(cluster):
+    if not (os.environ.get("E2E_CRASH_NODE") and os.environ.get("E2E_START_NODE")):
+        pytest.skip("set E2E_CRASH_NODE and E2E_START_NODE to commands that take a node's name")
+    before = await_more_samples(cluster)
+    spared = {nodes_of(cluster.pods(OWN, "server"))["server-0"], cluster.operator_pods()[0]["spec"]["nodeName"]}
+    victim = min(set(nodes_of(cluster.pods(OWN, "stage")).values()) - spared)
+    cluster.run(*shlex.split(os.environ["E2E_CRASH_NODE"]), victim)
+    try:
+        attempt = before["attempt"]["number"]
+        after = cluster.await_status(OWN, lambda status: running(status) and status["attempt"]["number"] > attempt)
+        print(cluster.kubectl("events", f"--for=hpj/{OWN}"))
+        assert victim not in {holding["node"] for holding in after["attempt"]["holdings"]}
+        assert after["gpus"] < before["gpus"]
+        assert after["samples"] > 0, "it did not resume from a checkpoint"
+        assert (after["failures"], after["lastInterruption"]["reason"]) == (0, "NodeLost")
+        await_more_samples(cluster)
+    finally:
+        cluster.run(*shlex.split(os.environ["E2E_START_NODE"]), victim)
+        cluster.kubectl("wait", "--for=condition=Ready", "--timeout=10m", f"node/{victim}")
+
+
+def test_the_fetched_model_has_learned_the_data(cluster, project, tmp_path):
+    suspend(cluster)
+    cluster.edit(OWN, suspend=False, devices={"slowdown": 1, "max": 2})
+    cluster.await_status(OWN, lambda status: status["phase"] == "Succeeded")
+    cluster.fetch(OWN, tmp_path)
+    task = runpy.run_path(project / "my_task.py")["task"](project / "table.csv")
+    task.model.load_state_dict(load_file(tmp_path / "model.safetensors"))
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    with torch.no_grad():
+        accuracy = task.metrics(task.model, task.eval_data.tensors)["accuracy"].item()
+        loss = task.loss(task.model, task.eval_data.tensors).item()
+    print(summary, f"accuracy {accuracy:.3f}")
+    assert summary["samples"] == 20 * len(task.data)
+    assert loss == pytest.approx(summary["evalLoss"], abs=1e-4)
+    assert accuracy > 0.95
+
+
+def test_uninstall_keeps_jobs_and_deleting_them_keeps_only_the_claim(cluster):
+    cluster.helm("uninstall", RELEASE, "--wait")
+    assert cluster.operator_pods() == []
+    assert [job["status"]["phase"] for job in cluster.get("hpj")["items"]] == ["Succeeded"] * 2
+    cluster.kubectl("delete", "hpj", "--all", "--timeout=2m")
+
+    def left():
+        kinds = "pods,statefulsets,services,configmaps,networkpolicies"
+        return cluster.kubectl("get", kinds, "--selector=app.kubernetes.io/managed-by=hetpipe", "--output=name").split()
+
+    wait_for(lambda: not left(), lambda: f"the garbage collector to remove {left()}", 180)
+    assert cluster.get("pvc", "results")["status"]["phase"] == "Bound"
