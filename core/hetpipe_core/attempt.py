@@ -71,6 +71,8 @@ class Attempt(Record):
     """`checkpoint.resumeFrom`, as server 0 sees it."""
     scratch_dir: str | None = None
     """A folder that outlives the container but not the pod. A restarted server finds its mark there, and idles."""
+    trace_dir: str | None = None
+    """Where each stage writes its timeline."""
 
 
 def read_attempt(document: dict[str, Any]) -> Attempt:

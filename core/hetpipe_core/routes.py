@@ -1,0 +1,60 @@
+"""Cuts the flat vector of weights into chunks, and says along which links each one is pushed and pulled.
+
+A chunk lies within one server's shard and within one stage of every worker. When several stages of a node hold a
+chunk that another node's server owns, their own node's server relays it: one combined push goes out and one pull
+comes back. `merge: sum` adds each push as it comes, so there nothing is relayed.
+"""
+
+from bisect import bisect_right
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+
+from hetpipe_core.attempt import StageId, server_name
+from hetpipe_core.plan import Plan
+
+CHUNK_VALUES = 1 << 19
+
+
+@dataclass(frozen=True)
+class Chunk:
+    index: int
+    start: int
+    stop: int
+    owner: str
+    pushes_to: dict[str, str]
+    """For each stage and relay that holds the chunk, the next server. Pulls come back the same way."""
+
+    def sources(self, server: str) -> list[str]:
+        return [source for source, target in self.pushes_to.items() if target == server]
+
+
+def chunks(plan: Plan, chunk_values: int = CHUNK_VALUES) -> list[Chunk]:
+    if len(plan.workers) == 1:
+        return []
+    shards = sorted((a, b, i) for i, server in enumerate(plan.servers) for a, b in server.shard if a < b)
+    edges = {edge for stage in plan.stages for edge in stage.span} | {start for start, _, _ in shards}
+    found: list[Chunk] = []
+    for start, stop in pairwise(sorted(edges)):
+        owner = shards[bisect_right(shards, start, key=lambda shard: shard[0]) - 1][2]
+        route = _route(plan, start, owner)
+        for first in range(start, stop, chunk_values):
+            found.append(Chunk(len(found), first, min(first + chunk_values, stop), server_name(owner), route))
+    return found
+
+
+def _route(plan: Plan, position: int, owner: int) -> dict[str, str]:
+    nodes = {
+        str(StageId(w, s)): stage.node
+        for w, worker in enumerate(plan.workers)
+        for s, stage in enumerate(worker.stages)
+        if stage.span[0] <= position < stage.span[1]
+    }
+    holders = Counter(nodes.values())
+    relays = {
+        server.node: server_name(index)
+        for index, server in enumerate(plan.servers)
+        if plan.sync.merge == "average" and holders[server.node] > 1 and server.node != plan.servers[owner].node
+    }
+    route = {stage: relays.get(node, server_name(owner)) for stage, node in nodes.items()}
+    return route | dict.fromkeys(relays.values(), server_name(owner))

@@ -1,0 +1,1 @@
+"""The parameter servers, and the coordinator that runs in server 0."""

@@ -1,0 +1,116 @@
+"""The training loop of a stage: ask the schedule, run the pass, send the result."""
+
+from typing import Any
+
+from hetpipe.control import Control
+from hetpipe.metrics import Activity
+from hetpipe.stage.feed import Feed
+from hetpipe.stage.mailbox import Mailbox
+from hetpipe.stage.passes import Passes
+from hetpipe.stage.seat import Seat
+from hetpipe.stage.updates import Updates
+from hetpipe_core.samples import ceil_div
+from hetpipe_core.wsp import Rules, StageSchedule
+
+
+class Training:
+    def __init__(
+        self, seat: Seat, feed: Feed, passes: Passes, updates: Updates, mailbox: Mailbox, control: Control
+    ) -> None:
+        self._seat, self._passes, self._updates, self._mailbox, self._control = seat, passes, updates, mailbox, control
+        self._rules = Rules.of(seat.plan)
+        self._schedule = StageSchedule(self._rules, seat.id.stage, len(seat.plan.workers[seat.id.worker].stages))
+        self._batches = feed.stream(pin=seat.device.type == "cuda") if seat.upstream is None else iter(())
+        self._uniform = seat.plan.sync.weight_version == "uniform"
+        stages = seat.plan.workers[seat.id.worker].stages
+        self._follows = self._uniform and stages[seat.id.stage].span[0] > 0
+        """Under `uniform`, the first stage with weights picks each minibatch's version, and later ones follow."""
+        self._paused = True
+
+    def run(self) -> None:
+        """Train until the coordinator orders something that needs the stage at rest, and it is."""
+        schedule, orders = self._schedule, self._mailbox["order"]
+        while True:
+            self._listen()
+            if step := schedule.next():
+                self._paused = False
+                (self._forward if step.direction == "forward" else self._backward)(step.minibatch)
+                schedule.finish(step)
+            elif orders and self._updates.rests_at(orders[0]["clock"]):
+                self._paused = True
+                return
+            else:
+                self._mailbox.wait(self._waiting_for())
+
+    def _listen(self) -> None:
+        mailbox, schedule, updates = self._mailbox, self._schedule, self._updates
+        mailbox.collect()
+        while mailbox["train"]:
+            schedule.inputs = mailbox["train"].popleft()["waves"] * self._rules.wave_length
+        while mailbox["hold"]:
+            mailbox["hold"].popleft()
+            begun = ceil_div(schedule.forwards, self._rules.wave_length)
+            schedule.inputs = begun * self._rules.wave_length
+            self._control.tell("holding", waves=begun)
+        while mailbox["verdict"]:
+            with self._seat.timeline.computing("settle"):
+                updates.settle(mailbox["verdict"].popleft())
+        limit = self._clock_to_land()
+        if updates.can_catch_up(limit) and (updates.weights.stash or schedule.forwards == schedule.backwards):
+            with self._seat.timeline.computing("pull"):
+                updates.catch_up(limit)
+        schedule.clock = updates.clock
+        if self._seat.upstream is not None:
+            awaits_version = self._follows and updates.clock < limit
+            schedule.inputs = schedule.forwards + (0 if awaits_version else len(mailbox["activations"]))
+        if self._seat.downstream is not None:
+            schedule.gradients = schedule.backwards + len(mailbox["gradients"])
+
+    def _clock_to_land(self) -> int:
+        if not self._follows:
+            return self._updates.exchange.clock
+        if activations := self._mailbox["activations"]:
+            return int(activations[0]["version"]["clock"])
+        orders = self._mailbox["order"]
+        drained = orders and self._schedule.backwards == orders[0]["clock"] * self._rules.wave_length
+        return int(orders[0]["clock"]) if drained else 0
+
+    def _waiting_for(self) -> Activity:
+        """A stage starved by an earlier one's wait on the clock is waiting on the clock too."""
+        schedule = self._schedule
+        if self._paused:
+            return "paused"
+        idle = schedule.forwards == schedule.backwards
+        behind = schedule.clock < self._rules.clock_needed(schedule.forwards + 1)
+        return (
+            "clock" if schedule.waits_on_clock() or (idle and (behind or self._seat.upstream is None)) else "pipeline"
+        )
+
+    def _forward(self, minibatch: int) -> None:
+        seat, weights = self._seat, self._updates.weights
+        source: Any = seat.load(self._batches) if seat.upstream is None else self._mailbox["activations"].popleft()
+        version = None
+        if self._follows:
+            version = source["version"]
+        elif self._uniform:
+            version = {"updates": weights.updates, "clock": self._updates.clock if self._updates.exchange.active else 0}
+        with seat.timeline.computing("forward", minibatch=minibatch):
+            ahead = self._schedule.forwards - self._schedule.backwards
+            checkout = weights.checkout(ahead, version["updates"] if version else None)
+            message = self._passes.forward(minibatch, source, checkout, version)
+        if seat.downstream is not None and message is not None:
+            seat.downstream.send(message, "activations")
+
+    def _backward(self, minibatch: int) -> None:
+        seat = self._seat
+        source = None if seat.downstream is None else self._mailbox["gradients"].popleft()
+        with seat.timeline.computing("backward", minibatch=minibatch):
+            gradients, message = self._passes.backward(minibatch, source)
+        if seat.upstream is not None and message is not None:
+            seat.upstream.send(message, "gradients")
+        with seat.timeline.computing("update", minibatch=minibatch):
+            self._updates.absorb(gradients)
+        del gradients
+        if self._rules.ends_wave(minibatch):
+            with seat.timeline.computing("push", wave=self._rules.wave_of(minibatch)):
+                self._updates.end_wave()

@@ -1,0 +1,167 @@
+"""Runs real multi-process jobs under a plan of the test's choosing, and the plain loop that they are compared with."""
+
+import json
+import time
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.torch import load_file
+from torch.utils.data import default_collate
+
+from hetpipe.loading import load_task
+from hetpipe.local.launcher import LocalAttempt
+from hetpipe.splitting.splitter import Splitter
+from hetpipe_core.job import JobSpec
+from hetpipe_core.plan import Plan, ServerPlan, StagePlan, WorkerPlan, resolve_sync
+
+_sizes = {}
+
+
+def spec_of(task, **fields):
+    """`task` is a function or its name; `fields` are the manifest's, as in `batchSize=4, sync={"mode": ...}`."""
+    name = task if isinstance(task, str) else f"{task.__module__}:{task.__name__}"
+    return JobSpec.model_validate({"task": name, "batchSize": 4, "devices": {"kind": "cpu"}, **fields})
+
+
+def layer_sizes(spec):
+    """The number of trainable values in each layer."""
+    key = (spec.task, json.dumps(spec.args, sort_keys=True))
+    if key not in _sizes:
+        task = load_task(spec)
+        splitter = Splitter(task, spec.seed)
+        sizes = {name: p.numel() for name, p in task.model.named_parameters() if p.requires_grad}
+        layers = range(len(splitter.layout.names))
+        _sizes[key] = [sum(sizes.get(name, 0) for name in splitter.owned(layer, layer)) for layer in layers]
+    return _sizes[key]
+
+
+def plan_for(
+    spec,
+    workers,
+    *,
+    in_flight=1,
+    wave_length=None,
+    batch_sizes=None,
+    samples_per_wave=None,
+    servers=2,
+    slowdowns=None,
+    nodes=None,
+    recompute=False,
+):
+    """Each of `workers` is a number of stages, or a list of the layers at which its later stages start.
+
+    `slowdowns` and `nodes` map (worker, stage) to a value. Server i is on node-i, and by default so is worker i.
+    """
+    if all(worker == 1 for worker in workers):
+        sizes = [sum(p.numel() for p in load_task(spec).model.parameters() if p.requires_grad)]
+    else:
+        sizes = layer_sizes(spec)
+    edges = [0, *accumulate(sizes)]
+    batch_sizes = batch_sizes or [spec.batch_size] * len(workers)
+    planned = []
+    for w, cuts in enumerate(workers):
+        if isinstance(cuts, int):
+            assert cuts <= len(sizes), f"the model has only {len(sizes)} layers"
+            cuts = [len(sizes) * s // cuts for s in range(1, cuts)]
+        stages = [
+            StagePlan(
+                node=(nodes or {}).get((w, s), f"node-{w}"),
+                product=f"card-{w}-{s}",
+                first_layer=first,
+                last_layer=end - 1,
+                memory_mib=512,
+                span=(edges[first], edges[end]),
+                recompute=recompute,
+                slowdown=(slowdowns or {}).get((w, s), 1),
+            )
+            for s, (first, end) in enumerate(pairwise([0, *cuts, len(sizes)]))
+        ]
+        planned.append(WorkerPlan(batch_size=batch_sizes[w], stages=stages))
+    servers = servers if len(workers) > 1 else 1
+    shards = pairwise(edges[-1] * i // servers for i in range(servers + 1))
+    wave_length = wave_length or in_flight
+    return Plan(
+        device_kind=spec.devices.kind,
+        in_flight=in_flight,
+        samples_per_second=100,
+        sync=resolve_sync(spec, wave_length, samples_per_wave or wave_length * sum(batch_sizes)),
+        workers=planned,
+        servers=[ServerPlan(node=f"node-{i}", shard=[shard], ram_mib=512) for i, shard in enumerate(shards)],
+    )
+
+
+def launch(spec, plan, out, **fields):
+    """A context manager. Pass `http_port=0` for metrics; the ports are then in its `http_ports`."""
+    return LocalAttempt(spec, plan, Path(out), **{"job": "test", "owner": "test", **fields})
+
+
+def run_until(attempt, condition, seconds=120):
+    """Let the job run until `condition(progress)` holds."""
+    deadline = time.monotonic() + seconds
+    while not condition(attempt.progress):
+        outcome = attempt.poll(0.01)
+        assert outcome is None, f"the job ended first: {outcome}"
+        assert time.monotonic() < deadline, f"still waiting at {attempt.progress}"
+
+
+def attempt_outcome(spec, plan, out, **fields):
+    with launch(spec, plan, out, **fields) as attempt:
+        return attempt.wait()
+
+
+@dataclass
+class Trained:
+    weights: dict
+    summary: dict
+
+
+def train(spec, plan, out, **fields):
+    outcome = attempt_outcome(spec, plan, out, **fields)
+    assert outcome.reason == "Succeeded", f"{outcome.process}: {outcome.message}\n{outcome.traceback}"
+    return Trained(load_file(Path(out, "model.safetensors")), json.loads(Path(out, "summary.json").read_text()))
+
+
+def plain_loop(spec, samples_per_step):
+    """Ordinary single-process training on the same samples in the same order. Returns the task with its model."""
+    task = load_task(spec)
+    size, batch_size = len(task.data), spec.batch_size
+    stream = []
+    for epoch in range(spec.epochs or spec.minibatches or 1):
+        order = np.random.RandomState([spec.seed, epoch]).permutation(size).tolist() if spec.shuffle else range(size)
+        stream += [(epoch, order[start : start + batch_size]) for start in range(0, size, batch_size)]
+        if spec.minibatches and len(stream) >= spec.minibatches:
+            break
+    epochs = {}
+    for epoch, indices in stream[: spec.minibatches]:
+        epochs.setdefault(epoch, []).extend(indices)
+    optimizer = task.optimizer([(name, p) for name, p in task.model.named_parameters() if p.requires_grad])
+    total = sum(map(len, epochs.values()))
+    scheduler = task.scheduler(optimizer, -(-total // batch_size)) if task.scheduler else None
+    seen = 0
+    task.model.train()
+    for order in epochs.values():
+        for start in range(0, len(order), samples_per_step):
+            indices = order[start : start + samples_per_step]
+            loss = task.loss(task.model, (task.collate or default_collate)([task.data[i] for i in indices]))
+            loss, count = loss if isinstance(loss, tuple) else (loss, 1)
+            if count:
+                optimizer.zero_grad()
+                loss.backward()
+                if spec.clip_norm:
+                    torch.nn.utils.clip_grad_norm_(task.model.parameters(), spec.clip_norm)
+                optimizer.step()
+            for _ in range((seen + len(indices)) // batch_size - seen // batch_size):
+                if scheduler and seen + len(indices) < total:
+                    scheduler.step()
+            seen += len(indices)
+    return task
+
+
+def assert_same_weights(weights, expected, tolerance=1e-5):
+    """`expected` is a state dict, or a task from `plain_loop`."""
+    expected = expected if isinstance(expected, dict) else expected.model.state_dict()
+    assert weights.keys() == expected.keys()
+    torch.testing.assert_close(weights, dict(expected), rtol=0, atol=tolerance, check_dtype=False)

@@ -1,0 +1,98 @@
+"""Small tasks for the tests of the runtime. The zoo of model kinds is in tests/models."""
+
+import json
+import os
+from pathlib import Path
+
+import torch
+from torch import nn
+from torch.nn import functional as F
+from torch.utils.data import TensorDataset
+
+import hetpipe
+
+
+def mlp(samples=61, width=12, double=True, dropout=0.0, batch_norm=False, sgd=False, lr=0.01, tied=False):
+    layers = [nn.Linear(6, width)]
+    for _ in range(3):
+        layers += [nn.BatchNorm1d(width)] * batch_norm + [nn.Tanh(), nn.Dropout(dropout), nn.Linear(width, width)]
+    model = nn.Sequential(*layers, nn.Tanh(), nn.Linear(width, 3))
+    if tied:
+        linears = [layer for layer in model if isinstance(layer, nn.Linear)]
+        linears[3].weight = linears[1].weight
+    x = torch.randn(samples + 22, 6)
+    y = (x @ torch.randn(6, 3)).argmax(1)
+    if double:
+        model, x = model.double(), x.double()
+
+    def optimizer(named):
+        groups = [
+            {"params": [p for name, p in named if name.endswith("weight")], "weight_decay": 0.05},
+            {"params": [p for name, p in named if name.endswith("bias")], "weight_decay": 0.0, "lr": 2 * lr},
+        ]
+        return torch.optim.SGD(groups, lr, momentum=0.9) if sgd else torch.optim.AdamW(groups, lr)
+
+    return hetpipe.Task(
+        model=model,
+        data=TensorDataset(x[:samples], y[:samples]),
+        eval_data=TensorDataset(x[samples:], y[samples:]),
+        loss=lambda model, batch: F.cross_entropy(model(batch[0]), batch[1]),
+        metrics=lambda model, batch: {"accuracy": (model(batch[0]).argmax(1) == batch[1]).double().mean()},
+        optimizer=optimizer,
+        scheduler=lambda optimizer, steps: torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps),
+    )
+
+
+class Tally(nn.Module):
+    """A step of size 1 adds 1 to `marks` at each sample of the minibatch, so the weights say which updates they hold.
+
+    The gradient of `witness` is the `marks` that the backward pass saw.
+    """
+
+    def __init__(self, samples):
+        super().__init__()
+        self.marks = nn.Parameter(torch.zeros(1, samples, dtype=torch.float64))
+        self.witness = nn.Parameter(torch.zeros(1, samples, dtype=torch.float64))
+
+    def forward(self, total, chosen):
+        return total + (self.witness * self.marks.detach() - self.marks * chosen.sum(0)).sum()
+
+
+class Tallies(nn.Module):
+    def __init__(self, samples, layers):
+        super().__init__()
+        self.layers = nn.ModuleList(Tally(samples) for _ in range(layers))
+
+    def forward(self, chosen):
+        total = chosen.sum() * 0
+        for layer in self.layers:
+            total = layer(total, chosen)
+        return total
+
+
+class Witness(torch.optim.Optimizer):
+    """Takes steps of size 1, and writes down each minibatch's samples and the marks that it saw."""
+
+    def __init__(self, named, folder):
+        super().__init__([p for _, p in named], {})
+        self.named, self.folder = dict(named), folder
+
+    @torch.no_grad()
+    def step(self):
+        for name, marks in self.named.items():
+            if name.endswith("marks"):
+                if self.folder:
+                    seen = self.named[name.replace("marks", "witness")].grad[0].tolist()
+                    entry = {"layer": name, "samples": marks.grad[0].nonzero().flatten().tolist(), "seen": seen}
+                    with Path(self.folder, f"{os.getpid()}.jsonl").open("a") as log:
+                        print(json.dumps(entry), file=log)
+                marks -= marks.grad
+
+
+def tallies(samples, layers=3, folder=None):
+    return hetpipe.Task(
+        model=Tallies(samples, layers),
+        data=torch.eye(samples, dtype=torch.float64),
+        loss=lambda model, batch: model(batch),
+        optimizer=lambda named: Witness(named, folder),
+    )
