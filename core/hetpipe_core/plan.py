@@ -8,13 +8,29 @@ from typing import Any
 
 from pydantic import Field
 
-from hetpipe_core.job import DeviceKind, JobSpec, Merge, Mode, WeightVersion
+from hetpipe_core.job import DeviceKind, JobSpec, Merge, Mode, Policy, ServerPlacement, WeightVersion
 from hetpipe_core.record import Record, check_format_version
 
 PLAN_VERSION = 1
 
 Span = tuple[int, int]
 """Positions in the flat vector of trainable weights: from the first up to, not including, the second."""
+
+
+class StageForecast(Record):
+    """What the planner expects of a stage. Times are for one minibatch."""
+
+    first_layer_name: str
+    last_layer_name: str
+    card_mib: int | None
+    """The memory that its card was taken to have."""
+    busy: float
+    """The share of the time in which it computes."""
+    forward_seconds: float
+    backward_seconds: float
+    """With any recomputation, and under WSP with the optimizer step."""
+    send_seconds: float
+    """To the next stage. The gradient takes as long to come back."""
 
 
 class StagePlan(Record):
@@ -34,6 +50,7 @@ class StagePlan(Record):
     """Set when `devices.overrides` gives its card another image."""
     cpu_millis: int = 0
     ram_mib: int = 0
+    forecast: StageForecast | None = None
 
 
 class WorkerPlan(Record):
@@ -77,6 +94,34 @@ def resolve_sync(spec: JobSpec, wave_length: int, samples_per_wave: int) -> Sync
     )
 
 
+class Alternative(Record):
+    name: str
+    """A policy, or allReduce for plain data parallelism on the cards that hold the whole model."""
+    devices: int
+    samples_per_second: float | None
+    """None if it does not fit."""
+
+
+class Explanation(Record):
+    """Why the plan is what it is. Processes need none of it."""
+
+    model: str
+    policy: Policy
+    server_placement: ServerPlacement
+    bottleneck: str
+    wave_seconds: float
+    exchange_seconds: float
+    cross_node_bytes: int
+    """Activations, gradients and the exchange, per minibatch."""
+    effective_batch: int
+    """The samples of all workers for each optimizer step of one."""
+    optimizer_steps: int | None
+    """Of each worker, over the whole job. None if the profile does not give the size of the data."""
+    alternatives: list[Alternative]
+    notes: list[str]
+    """What was estimated or assumed, and which cards were left out."""
+
+
 class Plan(Record):
     format_version: int = PLAN_VERSION
     device_kind: DeviceKind
@@ -88,6 +133,7 @@ class Plan(Record):
     """Their batch sizes add up to `spec.batchSize` times their number."""
     servers: list[ServerPlan] = Field(min_length=1)
     """At most one a node. Their shards cover the flat vector once. A lone worker exchanges nothing."""
+    explanation: Explanation | None = None
 
     @property
     def layer_count(self) -> int:

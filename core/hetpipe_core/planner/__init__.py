@@ -4,11 +4,18 @@ from collections.abc import Collection
 
 from hetpipe_core.gpus import Inventory
 from hetpipe_core.job import JobSpec
-from hetpipe_core.plan import Plan
+from hetpipe_core.plan import Alternative, Plan
+from hetpipe_core.planner.all_reduce import all_reduce
+from hetpipe_core.planner.assembly import assemble
 from hetpipe_core.planner.conditions import Links, NoPlanError
+from hetpipe_core.planner.policies import POLICIES
+from hetpipe_core.planner.problem import Problem
+from hetpipe_core.planner.profile_file import check_profile, load_profile
+from hetpipe_core.planner.refusal import check_counts, no_plan
+from hetpipe_core.planner.search import Search
 from hetpipe_core.profile import Profile
 
-__all__ = ["Links", "NoPlanError", "make_plan"]
+__all__ = ["Links", "NoPlanError", "load_profile", "make_plan"]
 
 
 def make_plan(
@@ -27,4 +34,24 @@ def make_plan(
     `samples_per_step` is an earlier synchronous plan's `sync.samples_per_wave`, which this one keeps.
     `coordinator_nodes` are the nodes on which server 0 may run; unset, it may run on any.
     """
-    raise NotImplementedError
+    check_profile(profile)
+    problem = Problem(spec, inventory, profile, links, extra_headroom, samples_per_step, coordinator_nodes)
+    check_counts(problem)
+    policy = spec.plan.policy
+    for thorough in (False, True):  # a model that barely fits may need a cut that the quick search passes over
+        search = Search(problem, thorough)
+        named = {name: search.named(name) for name in POLICIES}
+        chosen = search.auto([found for found in named.values() if found]) if policy == "auto" else named[policy]
+        if chosen or len(problem.sizes.search_positions) > problem.sizes.layers:
+            break
+    if chosen is None:
+        raise no_plan(problem, policy)
+    alternatives = [
+        Alternative(
+            name=name,
+            devices=sum(map(len, found.layout.grouping)) if found else 0,
+            samples_per_second=found.samples_per_second if found else None,
+        )
+        for name, found in named.items()
+    ]
+    return assemble(problem, chosen, [*alternatives, all_reduce(problem)])
