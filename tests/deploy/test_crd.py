@@ -7,15 +7,18 @@ import uuid
 import pytest
 
 from hack.generate.crd import spec_schema, status_schema
+from hetpipe_core.documents import parse_documents
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.job import JobSpec
 from hetpipe_core.manifest import load_job, parse_spec
 from hetpipe_core.status import JobStatus
 from tests.apiserver import Refused, wait_for
 from tests.core.test_documents import WORDS
+from tests.deploy import ROOT
 
 JOBS = "/apis/hetpipe.io/v1alpha1/namespaces/default/hetpipejobs"
 SPEC = {"task": "my.module:task", "batchSize": 8}
+EXAMPLES = [path for path in sorted((ROOT / "examples").rglob("*.yaml")) if "kind: HetPipeJob" in path.read_text()]
 
 
 def create(server, fields):
@@ -98,7 +101,21 @@ def test_on_a_cluster_a_job_resumes_only_from_its_claim(server, fields, message)
 
 
 def test_kubectl_and_the_cli_read_a_file_alike(server, tmp_path):
-    words = [*WORDS, "1.0", "1e18", "1e30", "-0.0", "9223372036854775807", ".5_0", "1__0", "0_8", "-.5e1", "0b2", "._5", "1_"]
+    words = [
+        *WORDS,
+        "1.0",
+        "1e18",
+        "1e30",
+        "-0.0",
+        "9223372036854775807",
+        ".5_0",
+        "1__0",
+        "0_8",
+        "-.5e1",
+        "0b2",
+        "._5",
+        "1_",
+    ]
     lines = [
         *(f"w{index}: {word}" for index, word in enumerate(words)),
         "keys: {1: a, n: b, 0.5: c, 2.0: d, 'y': e}",
@@ -213,3 +230,11 @@ def test_kubectl_explains_every_field(server):
     assert [*undescribed(spec_schema(), "spec"), *undescribed(status_schema(), "status")] == []
     text = wait_for(lambda: server.kubectl("explain", "hpj.spec.plan.inFlight", check=False).stdout, "the schema")
     assert "the paper's Nm" in " ".join(text.split())
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
+def test_the_api_server_accepts_each_example(server, path):
+    printed = server.kubectl("apply", "--dry-run=server", "-f", path, "-o", "json").stdout
+    objects = [item for document in parse_documents(printed, "kubectl") for item in document.get("items", [document])]
+    jobs = [parse_spec(item["spec"]) for item in objects if item["kind"] == "HetPipeJob"]
+    assert jobs == [load_job(path).spec]
