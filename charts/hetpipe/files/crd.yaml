@@ -751,10 +751,32 @@ spec:
                           description: The node's name.
                           type: string
                         requests:
-                          description: What the attempt's pods request there, by resource.
+                          description: 'What the attempt''s pods request there: `cpu` in thousandths, `memory` in bytes, devices
+                            and `pods`.'
                           type: object
                           additionalProperties:
-                            type: string
+                            type: integer
+                            format: int64
+                  cachedProfiles:
+                    description: The profiles behind its plan that are older than the job. They are measured again if they
+                      prove stale.
+                    type: array
+                    items:
+                      required:
+                      - name
+                      - image
+                      - imageId
+                      type: object
+                      properties:
+                        name:
+                          description: Its name in the operator's cache.
+                          type: string
+                        image:
+                          description: The image that measured it.
+                          type: string
+                        imageId:
+                          description: What that name stood for at the time.
+                          type: string
                   graceSeconds:
                     description: 'While it stops: how long its pods get to exit, if less than their own grace period.'
                     type: integer
@@ -776,7 +798,7 @@ spec:
                 type: integer
                 format: int64
               outOfRam:
-                description: How often a pod ran out of RAM. Each time, later pods request more.
+                description: How often a pod ran out of RAM. Each time, later plans leave more of each node's unused.
                 type: integer
                 format: int64
               lastInterruption:
