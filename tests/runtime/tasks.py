@@ -44,18 +44,18 @@ def mlp(samples=61, width=12, double=True, dropout=0.0, batch_norm=False, sgd=Fa
 
 
 class Tally(nn.Module):
-    """A step of size 1 adds 1 to `marks` at each sample of the minibatch, so the weights say which updates they hold.
+    """A step of size 1 adds 1 to row 0 at each sample of the minibatch, so the weights say which updates they hold.
 
-    The gradient of `witness` is the `marks` that the backward pass saw.
+    The gradient of row 1 is the row 0 that the backward pass saw.
     """
 
     def __init__(self, samples):
         super().__init__()
-        self.marks = nn.Parameter(torch.zeros(1, samples, dtype=torch.float64))
-        self.witness = nn.Parameter(torch.zeros(1, samples, dtype=torch.float64))
+        self.marks = nn.Parameter(torch.zeros(2, samples, dtype=torch.float64))
 
     def forward(self, total, chosen):
-        return total + (self.witness * self.marks.detach() - self.marks * chosen.sum(0)).sum()
+        marks, witness = self.marks.unbind()
+        return total + (witness * marks.detach() - marks * chosen.sum(0)).sum()
 
 
 class Tallies(nn.Module):
@@ -80,13 +80,11 @@ class Witness(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self):
         for name, marks in self.named.items():
-            if name.endswith("marks"):
-                if self.folder:
-                    seen = self.named[name.replace("marks", "witness")].grad[0].tolist()
-                    entry = {"layer": name, "samples": marks.grad[0].nonzero().flatten().tolist(), "seen": seen}
-                    with Path(self.folder, f"{os.getpid()}.jsonl").open("a") as log:
-                        print(json.dumps(entry), file=log)
-                marks -= marks.grad
+            if self.folder:
+                samples, seen = marks.grad[0].nonzero().flatten().tolist(), marks.grad[1].tolist()
+                with Path(self.folder, f"{os.getpid()}.jsonl").open("a") as log:
+                    print(json.dumps({"layer": name, "samples": samples, "seen": seen}), file=log)
+            marks[0] -= marks.grad[0]
 
 
 def tallies(samples, layers=3, folder=None):

@@ -73,9 +73,10 @@ class StageState:
 
 def _check(key: str, tensor: Tensor) -> None:
     """Masks and the observers of quantisation hold infinities by design. Trainable weights are checked every wave."""
-    if tensor.is_floating_point() and tensor.element_size() > 1:
-        if (tensor.isnan() if key.startswith(WEIGHTS) else ~tensor.isfinite()).any():
-            raise Failure("NotFinite", f"{key} holds NaN or infinite values, so no checkpoint was written")
+    if not tensor.is_floating_point() or tensor.element_size() == 1:
+        return
+    if (tensor.isnan() if key.startswith(WEIGHTS) else ~tensor.isfinite()).any():
+        raise Failure("NotFinite", f"{key} holds NaN or infinite values, so no checkpoint was written")
 
 
 def _checksum(tensors: Iterable[Tensor]) -> float:
