@@ -7,10 +7,10 @@ from typing import Any
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.gpus.objects import Node, Raw, Taint, container_requests, effective_requests
 from hetpipe_core.job import JobSpec
+from hetpipe_core.pod_template import MAIN_CONTAINER, main_container, merge
 
 GPU_TOLERATION = {"key": "nvidia.com/gpu", "operator": "Exists"}
 """Every pod of a job that requests GPUs has this toleration."""
-MAIN_CONTAINER = "hetpipe"
 _REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
 
 
@@ -39,22 +39,17 @@ class Template:
     @classmethod
     def _merge(cls, field: str, spec: JobSpec | None, templates: list[dict[str, Any] | None]) -> "Template":
         tolerations: list[Raw] = [] if spec and spec.devices.kind == "cpu" else [GPU_TOLERATION]
-        selector: dict[str, Any] = {}
-        terms = None
-        main: dict[str, int] = {}
-        others: dict[str, dict[str, Raw]] = {"containers": {}, "initContainers": {}}
         try:
-            for pod in ((template or {}).get("spec") or {} for template in templates):
-                tolerations += [dict(toleration) for toleration in pod.get("tolerations") or ()]
-                selector |= pod.get("nodeSelector") or {}
-                required = ((pod.get("affinity") or {}).get("nodeAffinity") or {}).get(_REQUIRED)
-                if required is not None:
-                    terms = list(required.get("nodeSelectorTerms") or ())
-                for kind, by_name in others.items():
-                    by_name |= {container.get("name"): container for container in pod.get(kind) or ()}
-                main |= container_requests(others["containers"].pop(MAIN_CONTAINER, {}))
+            template = merge(*templates)
+            pod = template.get("spec") or {}
+            tolerations += [dict(toleration) for toleration in pod.get("tolerations") or ()]
+            selector = dict(pod.get("nodeSelector") or {})
+            required = ((pod.get("affinity") or {}).get("nodeAffinity") or {}).get(_REQUIRED)
+            terms = None if required is None else list(required.get("nodeSelectorTerms") or ())
             _check_terms(terms or [])
-            other = effective_requests({kind: list(by_name.values()) for kind, by_name in others.items()})
+            main = container_requests(main_container(template))
+            others = [container for container in pod.get("containers") or () if container.get("name") != MAIN_CONTAINER]
+            other = effective_requests({**pod, "containers": others})
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise HetPipeError(
                 f"spec.{field} is not a valid pod template ({error}); "
@@ -95,7 +90,7 @@ def _check_terms(terms: list[Raw]) -> None:
 
 def _holds(rule: Raw, found: str | None) -> bool:
     values = [str(value) for value in rule.get("values") or ()]
-    match operator := rule["operator"]:
+    match operator := str(rule["operator"]):
         case "In" | "NotIn":
             return (found in values) == (operator == "In")
         case "Exists" | "DoesNotExist":

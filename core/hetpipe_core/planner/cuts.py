@@ -1,5 +1,7 @@
 """Quick cuts by dynamic programming. The search ranks groupings with them, and they bound CP-SAT's domains."""
 
+from typing import Any
+
 import numpy as np
 
 from hetpipe_core.planner.cards import Card
@@ -68,7 +70,7 @@ class CutTable:
     def domains(self, bottleneck: float) -> list[Positions]:
         """For each cut, the positions that it has in some solution within `bottleneck`."""
         steps = [(cost <= bottleneck) & (hop <= bottleneck) for cost, hop in zip(self.costs, self.crowded, strict=True)]
-        reached = [np.ones(1, bool)]
+        reached: list[Any] = [np.ones(1, bool)]
         for step in steps:
             reached.append(step[reached[-1]].any(axis=0))
         for stage in reversed(range(1, len(steps))):

@@ -52,9 +52,9 @@ def _bottleneck(problem: Problem, prediction: Prediction) -> str:
     if max(timing.send, default=0) > max(busy):
         return f"the transfer after stage {timing.send.index(max(timing.send))} of worker {where}"
     stage = busy.index(max(busy))
-    node, card, _ = problem.pools[worker.pools[stage]]
-    device = f"{card.product} on " if card.product else ""
-    return f"computing in stage {stage} of worker {where} ({device}{problem.hosts[node].node})"
+    pool = problem.pools[worker.pools[stage]]
+    device = f"{pool.card.product} on " if pool.card.product else ""
+    return f"computing in stage {stage} of worker {where} ({device}{problem.hosts[pool.node].node})"
 
 
 def _notes(problem: Problem, prediction: Prediction) -> list[str]:

@@ -97,7 +97,8 @@ def _regular(problem: Problem, devices: Devices, length: int) -> Iterator[list[D
 
 def _shortest_that_fit(problem: Problem, devices: Devices, batch: int) -> list[Devices]:
     """Large cards work alone and small ones together, within their node where that is enough."""
-    workers, spare = [], []
+    workers: list[Devices] = []
+    spare: Devices = []
     for node in by_node(problem, devices):
         whole, rest = _fill(problem, node, batch)
         workers += deal(node, len(whole)) if whole and rest else whole
@@ -107,7 +108,8 @@ def _shortest_that_fit(problem: Problem, devices: Devices, batch: int) -> list[D
 
 
 def _fill(problem: Problem, devices: Devices, batch: int) -> tuple[list[Devices], Devices]:
-    workers, remaining = [], iter(devices)
+    workers: list[Devices] = []
+    remaining = iter(devices)
     while taken := list(_take_until_fit(problem, remaining, batch)):
         if not _holds_model(problem, [problem.pools[device].card for device in taken], batch):
             return workers, taken

@@ -109,8 +109,7 @@ class Occupancy:
         for (node, start, end), count in self._spans.items():
             changes[rows[node], columns[start]] += count
             changes[rows[node], columns[end]] -= count
-        kept = changes.any(axis=0)
-        kept[0] = True
+        kept = np.union1d(0, np.flatnonzero(changes.any(axis=0)))
         return np.array(edges)[kept].tolist(), changes.cumsum(axis=1)[:, kept][:, :-1]
 
     def _share(self, placement: Placement, nodes: list[int], owners: list[int]) -> Servers:

@@ -1,0 +1,57 @@
+"""`hetpipe plan`"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+from hetpipe.cli.gpus import add_shared_options
+from hetpipe.planning.cluster import NoCluster, cluster_inventory
+from hetpipe.planning.inputs import measure_here
+from hetpipe.planning.page import render_page
+from hetpipe.planning.terminal import print_plan
+from hetpipe_core.errors import HetPipeError
+from hetpipe_core.gpus import Inventory, local_inventory, read_inventory
+from hetpipe_core.job import JobSpec
+from hetpipe_core.manifest import load_job
+from hetpipe_core.planner import load_profile, make_plan
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", type=Path, help="a HetPipeJob manifest")
+    add_shared_options(parser)
+    parser.add_argument(
+        "--profile", type=Path, metavar="FILE", help="from `hetpipe profile`; default: measure the model here"
+    )
+    parser.add_argument("--html", type=Path, metavar="FILE", help="also draw the plan and its timetable as one page")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    job = load_job(arguments.job)
+    inventory = read_inventory(arguments.nodes, job.spec) if arguments.nodes else _cluster_or_machine(job.spec)
+    if arguments.profile:
+        profile = load_profile(arguments.profile)
+    else:
+        sys.path.insert(0, str(arguments.job.resolve().parent))
+        profile = measure_here(job.spec)
+    plan = make_plan(job.spec, inventory, profile)
+    if arguments.html:
+        try:
+            arguments.html.write_text(render_page(job.metadata.name, plan), encoding="utf-8")
+        except OSError as error:
+            raise HetPipeError(f"--html: cannot write {arguments.html}: {error.strerror}") from None
+    if arguments.output == "json":
+        print(json.dumps(plan.to_json(), indent=2))
+    else:
+        print_plan(plan)
+    return 0
+
+
+def _cluster_or_machine(spec: JobSpec) -> Inventory:
+    try:
+        return cluster_inventory(spec)
+    except NoCluster:
+        if spec.devices.kind != "cpu":
+            raise
+    print("There is no kubeconfig, so this plan is for this machine.", file=sys.stderr)
+    return local_inventory(spec)
