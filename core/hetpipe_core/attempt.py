@@ -97,6 +97,8 @@ class Progress(Record):
     metrics: dict[str, float] = Field(default_factory=dict)
     checkpoint_samples: int | None = None
     """The position of the newest checkpoint."""
+    warnings: list[str] = Field(default_factory=list)
+    """Such as a damaged checkpoint that was passed over."""
 
 
 Reason = Literal[

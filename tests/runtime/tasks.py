@@ -1,5 +1,6 @@
 """Small tasks for the tests of the runtime. The zoo of model kinds is in tests/models."""
 
+import dataclasses
 import json
 import os
 from pathlib import Path
@@ -94,3 +95,45 @@ def tallies(samples, layers=3, folder=None):
         loss=lambda model, batch: model(batch),
         optimizer=lambda named: Witness(named, folder),
     )
+
+
+class Marked(TensorDataset):
+    """Sample 20 is replaced as `fault` says."""
+
+    def __init__(self, fault, *tensors):
+        super().__init__(*tensors)
+        self.fault = fault
+
+    def __getitem__(self, index):
+        x, y = super().__getitem__(index)
+        if index == 20 and self.fault == "raise":
+            raise ValueError("sample 20 is unreadable")
+        if index == 20 and self.fault == "memory":
+            torch.empty(2**50)
+        if index == 20 and self.fault == "nan":
+            return x * float("nan"), y
+        return x, y
+
+
+def faulty(fault):
+    """An MLP that goes wrong in the named way after training has begun."""
+    task = mlp(lr=float("inf") if fault == "update" else 0.01, sgd=True)
+    changes = {"data": Marked(fault, *task.data.tensors), "eval_data": None}
+    if fault == "gradient":
+        changes["loss"] = lambda model, batch: (model(batch[0]) * 0).square().sum().sqrt()
+    if fault == "different":
+        task.model[0].weight.data += os.getpid()
+    return dataclasses.replace(task, **changes)
+
+
+def overflowing(boost):
+    """Its gradients overflow fp16 at the first loss scales."""
+    task = mlp(double=False, samples=256)
+    return dataclasses.replace(task, loss=lambda model, batch: boost * F.cross_entropy(model(batch[0]), batch[1]))
+
+
+def saving():
+    def save(model, directory):
+        (directory / "note.json").write_text(json.dumps(model[0].bias.tolist()))
+
+    return dataclasses.replace(mlp(tied=True), save=save)

@@ -50,7 +50,7 @@ def abridge(outcome: Outcome) -> bytes:
         room = room * 3 // 4
         progress = outcome.progress
         if progress is not None and room < 500:
-            progress = progress.model_copy(update={"metrics": {}})
+            progress = progress.model_copy(update={"metrics": {}, "warnings": []})
         shorter = {"message": outcome.message[:room], "traceback": outcome.traceback[-room:], "progress": progress}
         outcome = outcome.model_copy(update=shorter)
     return text

@@ -17,7 +17,6 @@
 Pipelines drain only for an order. Every worker then holds the same weights, the state after one complete wave.
 """
 
-import sys
 import threading
 import time
 from collections.abc import Mapping
@@ -49,9 +48,8 @@ class Coordinator:
         self._metrics = JobMetrics(metrics, attempt)
         self._reports = WaveReports(attempt.plan)
         self._folder = OutputFolder(attempt)
-        self._saved = self._folder.resume_point(
-            warn=lambda text: print(f"warning: {text}", file=sys.stderr, flush=True)
-        )
+        self._warnings: list[str] = []
+        self._saved = self._folder.resume_point(self._warnings.append)
         self._stopping = False
 
         ready = self._roster.gather(self._roster.stages, "ready")
@@ -70,7 +68,7 @@ class Coordinator:
         seeded.wait()
         self._life.on_sigterm = lambda: roster.put(Message("stop"))
         roster.tell(roster.links, "train", waves=0)  # from here on, SIGTERM to any process asks for a checkpoint
-        self._ledger = Ledger(self._history, self._deal.total, self._life, self._metrics)
+        self._ledger = Ledger(self._history, self._deal.total, self._warnings, self._life, self._metrics)
         self._metrics.show_checkpoint()
         self._schedule_checkpoint(took=0)
         if not self._history.evaluations:

@@ -17,8 +17,11 @@ SPEED_WAVES = 16
 class Ledger:
     """Its stopwatch runs only while the job trains."""
 
-    def __init__(self, history: History, total_samples: int, life: Lifecycle, metrics: JobMetrics) -> None:
+    def __init__(
+        self, history: History, total_samples: int, warnings: list[str], life: Lifecycle, metrics: JobMetrics
+    ) -> None:
         self.history = history
+        self._warnings = warnings
         self._total, self._life, self._metrics = total_samples, life, metrics
         self._checkpoint_samples = history.samples or None
         self._recent = deque([(history.seconds, history.samples)], maxlen=SPEED_WAVES + 1)
@@ -76,6 +79,7 @@ class Ledger:
             eval_loss=evaluated.get("evalLoss"),
             metrics=evaluated.get("metrics", {}),
             checkpoint_samples=self._checkpoint_samples,
+            warnings=self._warnings,
         )
         self._metrics.show_progress(progress)
         self._life.show(progress)

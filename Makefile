@@ -1,0 +1,30 @@
+VENV ?= .venv
+PYTHON ?= python3
+
+.PHONY: quickstart test lint setup help
+
+quickstart: $(VENV)/.runtime ## Train the byte-level GPT on this machine's CPU, into runs/quickstart
+	$(VENV)/bin/hetpipe run examples/quickstart.yaml
+
+test: setup ## Run every test that needs no cluster with nodes
+	hack/install-tools
+	$(VENV)/bin/python -m pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
+
+lint: setup ## Check all code with ruff, and the source with mypy
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+setup: $(VENV)/.dev ## Install HetPipe and its development tools into the virtual environment
+
+help: ## List these targets
+	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | expand -t 12
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.%: pyproject.toml constraints.txt | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	touch $@
+
+include make/cluster.mk
