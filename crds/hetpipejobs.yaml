@@ -757,6 +757,9 @@ spec:
                           additionalProperties:
                             type: integer
                             format: int64
+                        output:
+                          description: True for the node that mounts the output volume.
+                          type: boolean
                   cachedProfiles:
                     description: The profiles behind its plan that are older than the job. They are measured again if they
                       prove stale.
