@@ -47,8 +47,19 @@ class PlanBrief(Record):
 class Holding(Record):
     node: str
     """The node's name."""
-    requests: dict[str, str]
-    """What the attempt's pods request there, by resource."""
+    requests: dict[str, int]
+    """What the attempt's pods request there: `cpu` in thousandths, `memory` in bytes, devices and `pods`."""
+    output: bool | None = None
+    """True for the node that mounts the output volume."""
+
+
+class CachedProfile(Record):
+    name: str
+    """Its name in the operator's cache."""
+    image: str
+    """The image that measured it."""
+    image_id: str
+    """What that name stood for at the time."""
 
 
 class AttemptStatus(Record):
@@ -64,6 +75,8 @@ class AttemptStatus(Record):
     """The SHA-256 of what its pods are told, which lies in a ConfigMap."""
     holdings: list[Holding] = Field(default_factory=list)
     """What is set aside for it. No other job is planned onto this."""
+    cached_profiles: list[CachedProfile] = Field(default_factory=list)
+    """The profiles behind its plan that are older than the job. They are measured again if they prove stale."""
     grace_seconds: int | None = None
     """While it stops: how long its pods get to exit, if less than their own grace period."""
 
@@ -155,7 +168,7 @@ class JobStatus(Record):
     out_of_memory: int = 0
     """How often a card ran out of memory. Each time, later plans leave more of it unused."""
     out_of_ram: int = 0
-    """How often a pod ran out of RAM. Each time, later pods request more."""
+    """How often a pod ran out of RAM. Each time, later plans leave more of each node's unused."""
     last_interruption: Interruption | None = None
     """Why an attempt last ended early."""
     left_out: list[LeftOut] = Field(default_factory=list)

@@ -95,7 +95,7 @@ metadata:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
-  name: {{ $name }}-lease
+  name: {{ $name }}
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "hetpipe.labels" . | nindent 4 }}
 rules:
@@ -106,14 +106,17 @@ rules:
     resources: [leases]
     resourceNames: [{{ $name | quote }}]
     verbs: [get, update]
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, list, create, update, delete]  # the cache of profiles
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
-  name: {{ $name }}-lease
+  name: {{ $name }}
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "hetpipe.labels" . | nindent 4 }}
-{{- include "hetpipe.rbac.binding" (dict "root" . "kind" "Role" "name" (printf "%s-lease" $name)) }}
+{{- include "hetpipe.rbac.binding" (dict "root" . "kind" "Role" "name" $name) }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole

@@ -1,0 +1,1 @@
+"""Pure functions from a job and its plan to Kubernetes objects."""

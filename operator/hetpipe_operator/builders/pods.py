@@ -1,0 +1,119 @@
+"""What all of a job's pods share: defaults, then the user's template, then what HetPipe must decide."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from hetpipe_core.attempt import COORDINATOR, HTTP_PORT
+from hetpipe_core.gpus import GPU_TOLERATION
+from hetpipe_core.gpus.objects import effective_requests
+from hetpipe_core.job import JobSpec
+from hetpipe_core.pod_template import MAIN_CONTAINER, main_container, merge, with_defaults
+from hetpipe_core.probing import ADDRESS_VARIABLE
+from hetpipe_core.status import Holding
+from hetpipe_operator import labels
+from hetpipe_operator.builders.owner import Owner
+from hetpipe_operator.kube.api import Object
+
+ORDERS_KEY = "orders.json"
+SCRATCH_DIR = "/hetpipe/scratch"
+_ORDERS_DIR = "/hetpipe/orders"
+_REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
+_MODULES = {
+    "stage": "hetpipe.process",
+    "server": "hetpipe.process",
+    "profile": "hetpipe.pods.profile",
+    "link": "hetpipe.pods.link",
+}
+
+
+@dataclass(frozen=True)
+class Process:
+    name: str
+    role: labels.Role
+    node: str | None
+    image: str | None = None
+    cpu_millis: int = 0
+    ram_mib: int = 0
+    devices: dict[str, int] = field(default_factory=dict)
+    grace_seconds: int = 5
+
+    @property
+    def trains(self) -> bool:
+        return self.role in ("stage", "server")
+
+
+def orders_name(owner: Owner, attempt: int, training: bool) -> str:
+    return owner.name_of(attempt, "plan" if training else "probes")
+
+
+def orders_config_map(owner: Owner, attempt: int, training: bool, text: str) -> Object:
+    metadata = owner.metadata(orders_name(owner, attempt, training), attempt)
+    return {"metadata": metadata, "immutable": True, "data": {ORDERS_KEY: text}}
+
+
+def user_template(spec: JobSpec, role: labels.Role) -> Object:
+    return merge(spec.pod_template, spec.server_pod_template if role == "server" else None)
+
+
+def pod_template(owner: Owner, attempt: int, spec: JobSpec, process: Process) -> Object:
+    own = user_template(spec, process.role)
+    tolerations = [] if spec.devices.kind == "cpu" else [GPU_TOLERATION]
+    under = {"spec": {"terminationGracePeriodSeconds": process.grace_seconds, "tolerations": tolerations}}
+    main = {
+        "name": MAIN_CONTAINER,
+        "image": process.image or spec.image,
+        "command": ["python", "-m", _MODULES[process.role], f"{_ORDERS_DIR}/{ORDERS_KEY}", process.name],
+        "env": [{"name": ADDRESS_VARIABLE, "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}],
+        "ports": [{"name": labels.METRICS_PORT_NAME if process.trains else "report", "containerPort": HTTP_PORT}],
+        "resources": _resources(process, main_container(own).get("resources") or {}),
+        "terminationMessagePath": None,
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+        "volumeMounts": [
+            {"name": "hetpipe-orders", "mountPath": _ORDERS_DIR},
+            {"name": "hetpipe-scratch", "mountPath": SCRATCH_DIR},
+        ],
+    }
+    fixed = {
+        "restartPolicy": "Always" if process.role == "server" else "Never",
+        "containers": [main],
+        "volumes": [
+            {"name": "hetpipe-orders", "configMap": {"name": orders_name(owner, attempt, process.trains)}},
+            {"name": "hetpipe-scratch", "emptyDir": {}},
+        ],
+    }
+    marks = {"labels": {labels.ROLE: process.role, labels.PROCESS: process.name}, "name": None, "namespace": None}
+    pinned = {"spec": {"affinity": _affinity(own, process.node)}} if process.node else None
+    return merge(
+        under, with_defaults(own), {"metadata": marks, "spec": fixed}, {"metadata": owner.marks(attempt)}, pinned
+    )
+
+
+def as_pod(owner: Owner, attempt: int, process: Process, template: Object) -> Object:
+    return merge(template, {"metadata": owner.metadata(owner.name_of(attempt, process.name), attempt)})
+
+
+def holdings(placed: Iterable[tuple[Process, Object]]) -> list[Holding]:
+    by_node: dict[str, Counter[str]] = defaultdict(Counter)
+    output = None
+    for process, template in placed:
+        output = process.node if process.name == COORDINATOR else output
+        by_node[process.node or ""].update(effective_requests(template["spec"]) | {"pods": 1})
+    return [Holding(node=node, requests=by_node[node], output=node == output or None) for node in sorted(by_node)]
+
+
+def _resources(process: Process, own: Object) -> Object:
+    """A request or limit of the user's replaces the planner's figure."""
+    planned = {"cpu": (process.cpu_millis, "m"), "memory": (process.ram_mib, "Mi")}
+    given = {*(own.get("requests") or ()), *(own.get("limits") or ())}
+    requests = {name: f"{count}{unit}" for name, (count, unit) in planned.items() if count and name not in given}
+    return {"requests": requests, "limits": {name: str(count) for name, count in process.devices.items()}}
+
+
+def _affinity(own: Object, node: str) -> Object:
+    """Terms are alternatives, so each of the user's gets the node as one more requirement."""
+    affinity = (own.get("spec") or {}).get("affinity") or {}
+    terms = ((affinity.get("nodeAffinity") or {}).get(_REQUIRED) or {}).get("nodeSelectorTerms") or [{}]
+    pin = {"key": "metadata.name", "operator": "In", "values": [node]}
+    pinned = [term | {"matchFields": [*(term.get("matchFields") or ()), pin]} for term in terms]
+    return {"nodeAffinity": {_REQUIRED: {"nodeSelectorTerms": pinned}}}

@@ -1,0 +1,171 @@
+"""The API server as plain dicts, with a timeout on every request. The kubernetes client supplies the credentials."""
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+from urllib.parse import quote, urlencode
+
+import urllib3
+from kubernetes import client, config
+
+from hetpipe_core.errors import HetPipeError
+from hetpipe_core.job import GROUP, PLURAL, VERSION
+
+Object = dict[str, Any]
+
+_GROUPS = {
+    PLURAL: f"{GROUP}/{VERSION}",
+    "leases": "coordination.k8s.io/v1",
+    "networkpolicies": "networking.k8s.io/v1",
+    "selfsubjectreviews": "authentication.k8s.io/v1",
+    "statefulsets": "apps/v1",
+    "storageclasses": "storage.k8s.io/v1",
+}
+_PAGE = 250
+_TIMEOUT = 30
+_WATCH_SECONDS = 300
+_WATCH_SILENCE = 90
+"""A healthy watch sends a bookmark every minute."""
+_METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
+
+
+class ApiError(Exception):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+    @property
+    def refusal(self) -> bool:
+        """Whether validation, a quota or an admission rule said no, as opposed to a passing fault."""
+        return self.status in (400, 403, 404, 413, 422) or "webhook" in str(self)
+
+
+TRANSIENT = (ApiError, urllib3.exceptions.HTTPError)
+
+
+def path(plural: str, namespace: str | None = None, name: str | None = None) -> str:
+    root = f"/apis/{_GROUPS[plural]}" if plural in _GROUPS else "/api/v1"
+    parts = [*(("namespaces", namespace) if namespace else ()), plural, *([name] if name is not None else ())]
+    return "/".join([root, *(quote(part, safe="") for part in parts)])
+
+
+class Api:
+    def __init__(self, before_write: Callable[[], None] = lambda: None) -> None:
+        self._configuration = client.Configuration()
+        try:
+            try:
+                config.load_kube_config(client_configuration=self._configuration)
+            except config.ConfigException:
+                config.load_incluster_config(client_configuration=self._configuration)
+        except config.ConfigException as error:
+            raise HetPipeError(f"found no cluster ({error}); run in a pod, or set KUBECONFIG") from None
+        self._configuration.connection_pool_maxsize = 32
+        self._pool = client.ApiClient(self._configuration).rest_client.pool_manager
+        self._before_write = before_write
+
+    def get(self, at: str, timeout: float = _TIMEOUT) -> Object | None:
+        try:
+            return self._json("GET", at, timeout=timeout)
+        except ApiError as error:
+            if error.status != 404:
+                raise
+            return None
+
+    def text(self, at: str, **query: str) -> str:
+        return self._send("GET", at, query, accept="*/*").data.decode(errors="replace")
+
+    def pages(self, at: str, metadata_only: bool = False, **query: str) -> Iterator[Object]:
+        query["limit"] = str(_PAGE)
+        while True:
+            page = self._json("GET", at, query, accept=_METADATA_ONLY if metadata_only else "application/json")
+            yield page
+            if not page["metadata"].get("continue"):
+                return
+            query["continue"] = page["metadata"]["continue"]
+
+    def items(self, at: str, metadata_only: bool = False, **query: str) -> Iterator[Object]:
+        return (item for page in self.pages(at, metadata_only, **query) for item in page["items"] or ())
+
+    def watch(self, at: str, version: str, **query: str) -> Iterator[Object]:
+        query |= {"watch": "true", "allowWatchBookmarks": "true", "timeoutSeconds": str(_WATCH_SECONDS)}
+        reply = self._send("GET", at, query | {"resourceVersion": version}, timeout=_WATCH_SILENCE, stream=True)
+        try:
+            yield from map(json.loads, reply)
+        finally:
+            reply.close()
+
+    def create(self, at: str, body: Object, dry_run: bool = False, timeout: float = _TIMEOUT) -> Object:
+        query = {"fieldValidation": "Strict"} | ({"dryRun": "All"} if dry_run else {})
+        return self._json("POST", at, query, body, timeout=timeout)
+
+    def ensure(self, at: str, body: Object) -> None:
+        """Create the object unless one of its name exists."""
+        try:
+            self.create(at, body)
+        except ApiError as error:
+            if error.status != 409 or "already exists" not in str(error):  # a busy quota also answers 409
+                raise
+
+    def replace(self, at: str, body: Object, timeout: float = _TIMEOUT) -> Object:
+        return self._json("PUT", at, body=body, timeout=timeout)
+
+    def patch(self, at: str, body: Object) -> None:
+        self._send("PATCH", at, body=body)
+
+    def delete(self, at: str, **options: Any) -> None:
+        try:
+            self._send("DELETE", at, body={"propagationPolicy": "Background", **options})
+        except ApiError as error:
+            if error.status != 404:
+                raise
+
+    def _json(self, *request: Any, **options: Any) -> Object:
+        document: Object = json.loads(self._send(*request, **options).data)
+        return document
+
+    def _send(
+        self,
+        method: str,
+        at: str,
+        query: dict[str, str] | None = None,
+        body: Object | None = None,
+        *,
+        accept: str = "application/json",
+        timeout: float = _TIMEOUT,
+        stream: bool = False,
+    ) -> urllib3.BaseHTTPResponse:
+        if method != "GET":
+            self._before_write()
+        credentials: Object = dict(self._configuration.auth_settings())  # this refreshes an expired token
+        headers = {entry["key"]: entry["value"] for entry in credentials.values()}
+        headers |= {"Accept": accept, "User-Agent": "hetpipe-operator"}
+        headers["Content-Type"] = "application/merge-patch+json" if method == "PATCH" else "application/json"
+        reply = self._pool.request(
+            method,
+            f"{self._configuration.host}{at}?{urlencode(query or {})}",
+            body=None if body is None else json.dumps(body),
+            headers=headers,
+            timeout=urllib3.Timeout(connect=min(timeout, 10), read=timeout),
+            retries=False,
+            preload_content=not stream,
+        )
+        if reply.status >= 400:
+            message = reply.data.decode(errors="replace")
+            with suppress(ValueError, KeyError, TypeError):
+                message = json.loads(message)["message"]
+            raise ApiError(reply.status, message)
+        return reply
+
+
+def own_account(api: Api) -> list[Object]:
+    """An owner reference to the caller's ServiceAccount, if it is one, so that what it keeps goes when it does."""
+    try:
+        user = api.create(path("selfsubjectreviews"), {})["status"]["userInfo"]
+    except ApiError as error:
+        if not error.refusal:
+            raise
+        return []
+    if not user["username"].startswith("system:serviceaccount:"):
+        return []
+    return [{"apiVersion": "v1", "kind": "ServiceAccount", "name": user["username"].split(":")[3], "uid": user["uid"]}]

@@ -1,0 +1,1 @@
+"""The steps of a reconcile, one file for each policy."""

@@ -1,0 +1,1 @@
+"""The commands of the short-lived pods that measure a model or a link, or hand over results."""
