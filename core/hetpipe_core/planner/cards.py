@@ -12,7 +12,7 @@ from hetpipe_core.job import JobSpec
 from hetpipe_core.planner.sizes import MIB, Sizes, Vector
 from hetpipe_core.profile import CPU, Profile
 
-GPU_TIME_FACTOR = 1.08
+GPU_TIME_FACTOR = 1.07
 """Training on GPUs takes this much longer than its layers did alone. Fitted; see docs/planner.md."""
 HEADROOM = 0.08
 """The share of a card left free for fragmentation and kernels' scratch space."""

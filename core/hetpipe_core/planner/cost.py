@@ -51,7 +51,7 @@ class CostModel:
         for placement in placements:
             if servers := occupancy.place(placement):
                 found = self._predict(layout, servers, wave_length, simulated)
-                if best is None or found.samples_per_second > best.samples_per_second * (1 + 1e-9):
+                if best is None or found.samples_per_second > best.samples_per_second:
                     best = found
                 if len(servers.ram) == 1 or (found.limit.cause == "worker" and not problem.synchronous):
                     break
@@ -87,7 +87,8 @@ class CostModel:
             limits += self._core_limits(layout, servers, minibatches)
         limit = max(limits, key=lambda limit: limit.seconds)
         crossing = sum(link_bytes.values())
-        return Prediction(samples / limit.seconds, layout, wave_length, limit, exchange.seconds, crossing, servers)
+        speed = float(f"{samples / limit.seconds:.9g}")  # so that rounding errors break no tie
+        return Prediction(speed, layout, wave_length, limit, exchange.seconds, crossing, servers)
 
     def _pipeline_seconds(self, timing: Timing, in_flight: int, minibatches: int, simulated: bool) -> float:
         problem, stages = self.problem, len(timing.forward)

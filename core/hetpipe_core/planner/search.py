@@ -109,7 +109,7 @@ class Search:
 
     def _choose(self, groupings: list[Grouping], budget: float, rivals: Iterable[Prediction] = ()) -> Prediction | None:
         bounds = sorted(filter(None, map(self._bounds.get, groupings)), key=_speed, reverse=True)
-        finalists = [found for rival in rivals if (found := self._model.predict(rival.layout))]
+        finalists = [self._better(rival, rival.layout) for rival in rivals]
         for bound in self._within(bounds, budget / 4):
             if _speed(bound) < 0.85 * max(map(_speed, finalists), default=0):
                 break
@@ -120,7 +120,7 @@ class Search:
         for finalist in self._within(sorted(finalists, key=_speed, reverse=True), budget * 3 / 4):
             if _speed(finalist) < 0.8 * fastest:
                 break
-            finalists.append(self._refine(finalist, int(budget * self._unit / 4)))
+            finalists.append(self._refine(finalist, budget / 4))
         floor = max((NEAR * max(map(_speed, finalists)), *map(_speed, rivals)))
         simplest = min((found for found in finalists if _speed(found) >= floor), key=_complexity)
         simpler = [b for b in bounds if _speed(b) >= floor and _complexity(b)[:3] < _complexity(simplest)[:3]]
@@ -142,9 +142,16 @@ class Search:
             best = self._better(best, self._arranger.arrange(grouping, in_flight))
         return best
 
-    def _refine(self, best: Prediction, budget: int) -> Prediction:
+    def _refine(self, best: Prediction, budget: float) -> Prediction:
+        """Where memory binds, speed can have several peaks over the minibatches in flight, so all get a turn."""
+        grouping, start = best.layout.grouping, best.layout.in_flight
+        choices = self._problem.in_flight_choices(max(map(len, grouping)))
+        for in_flight in self._within(sorted(choices, key=lambda count: abs(count - start)), budget / 2):
+            bound = self._estimate(grouping, in_flight)
+            if bound and _speed(bound) > _speed(best):
+                best = self._better(best, bound.layout)
         best = self._better(best, self._arranger.recut(best.layout, 8 * self._unit))
-        return polish(self._model, self._arranger, best, budget)
+        return polish(self._model, self._arranger, best, int(budget * self._unit))
 
     def _better(self, best: Prediction, layout: Layout | None) -> Prediction:
         found = layout and self._model.predict(layout)
@@ -166,7 +173,7 @@ class Search:
         while low < best.wave_length:
             middle = (low + best.wave_length) // 2
             found = self._model.predict(best.layout, wave_length=middle)
-            if found and _speed(found) >= floor * (1 - 1e-12):
+            if found and _speed(found) >= floor:
                 best = found
             else:
                 low = middle + 1
