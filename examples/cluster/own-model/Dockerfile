@@ -1,2 +1,2 @@
 FROM registry.example/team/hetpipe-runtime:0.1.0
-COPY my_task.py table.csv /app/
+COPY --chown=65532 my_task.py table.csv /app/
