@@ -106,8 +106,6 @@ class Marked(TensorDataset):
 
     def __getitem__(self, index):
         x, y = super().__getitem__(index)
-        if index == 20 and self.fault == "raise":
-            raise ValueError("sample 20 is unreadable")
         if index == 20 and self.fault == "memory":
             torch.empty(2**50)
         if index == 20 and self.fault == "nan":
@@ -137,3 +135,15 @@ def saving():
         (directory / "note.json").write_text(json.dumps(model[0].bias.tolist()))
 
     return dataclasses.replace(mlp(tied=True), save=save)
+
+
+def failing_late():
+    class Failing(torch.optim.SGD):
+        steps = 0
+
+        def step(self):
+            self.steps += 1
+            if self.steps == 50:
+                raise ValueError("the 50th step fails")
+
+    return dataclasses.replace(mlp(), optimizer=lambda named: Failing([p for _, p in named], 0.1))

@@ -41,7 +41,6 @@ def run_job(job: Job, out: Path, nodes: Path | None, profile: Path | None, trace
     owner = hashlib.sha256(json.dumps([spec.task, spec.args], sort_keys=True).encode()).hexdigest()[:32]
     resume_dir = Path(spec.checkpoint.resume_from).resolve() if spec.checkpoint.resume_from else None
     check_owner(out, owner, resume_dir)
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     console = Console()
     with _locked(out), tempfile.TemporaryDirectory() as timelines:
         earlier = _newest_state(resume_candidates(out, owner, resume_dir))

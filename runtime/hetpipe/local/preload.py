@@ -2,7 +2,8 @@
 
 import gc
 
-import networkx  # noqa: F401  # export imports it on first use
+import networkx  # noqa: F401  # export imports these on first use
+import sympy.tensor.tensor  # noqa: F401
 import torch._dynamo  # optimizers do
 import torch.export._trace  # noqa: F401
 

@@ -71,17 +71,13 @@ class Coordinator:
         self._ledger = Ledger(self._history, self._deal.total, self._warnings, self._life, self._metrics)
         self._metrics.show_checkpoint()
         self._schedule_checkpoint(took=0)
-        if not self._history.evaluations:
-            self._evaluate()
+        self._evaluate()
         while self._reports.complete < self._deal.waves and not self._stopping:
-            goal = self._next_evaluation()
-            self._train(goal)
+            self._train(self._deal.waves_to(self._next_evaluation()))
             if self._checkpoint_due() or self._reports.complete == self._deal.waves:
                 self._checkpoint()
-            if self._reports.complete == goal:
-                self._evaluate()
+            self._evaluate()
         self._checkpoint()
-        self._evaluate()
         self._finish("Stopped" if self._stopping else "Succeeded")
 
     def _begin(self, stage: StageId, ready: Message) -> None:
@@ -133,16 +129,20 @@ class Coordinator:
         return self._roster.gather(self._roster.stages, answer)
 
     def _next_evaluation(self) -> int:
-        every = self._spec.evaluation.every_minibatches
-        if every is None or not self._task["evaluates"]:
-            return self._deal.waves
-        step = every * self._spec.batch_size
-        return self._deal.waves_to(min(self._deal.total, (self._ledger.history.samples // step + 1) * step))
+        """The offset at which one is due: the start, each multiple of the interval, and the end."""
+        evaluations, every = self._ledger.history.evaluations, self._spec.evaluation.every_minibatches
+        if self._task["evaluates"] and not evaluations:
+            return 0
+        if self._task["evaluates"] and every is not None:
+            step = every * self._spec.batch_size
+            return min(self._deal.total, (evaluations[-1].samples // step + 1) * step)
+        return self._deal.total
 
     def _evaluate(self) -> None:
+        """If one is due. A stop cuts it short."""
         history = self._ledger.history
         done = history.evaluations and history.evaluations[-1].samples == history.samples
-        if self._task["evaluates"] and not done and not self._stopping:
+        if self._task["evaluates"] and history.samples >= self._next_evaluation() and not (done or self._stopping):
             answers = self._order("evaluate", "evaluated")
             if not self._stopping:
                 self._ledger.add_evaluation(answers.values())
