@@ -4,16 +4,16 @@ from collections import Counter
 from functools import cache, partial
 
 from hetpipe_core.planner.batches import share_batches
-from hetpipe_core.planner.cuts import Cutter
+from hetpipe_core.planner.cutter import Cutter
 from hetpipe_core.planner.exact_cuts import exact_cuts
 from hetpipe_core.planner.pipeline import Cuts, Grouping, Layout, Shape, Worker, shapes_of, timing_of
 from hetpipe_core.planner.problem import Problem
 
 
 class Arranger:
-    def __init__(self, problem: Problem, thorough: bool = False) -> None:
+    def __init__(self, problem: Problem, digits: int = 2, thorough: bool = False) -> None:
         self._problem = problem
-        self._cutter = Cutter(problem, thorough)
+        self._cutter = Cutter(problem, digits, thorough)
         self._exact = cache(partial(exact_cuts, problem))
         self._timing = cache(partial(timing_of, problem))
         self._last: tuple[Grouping, list[Shape]] = (), []

@@ -59,7 +59,7 @@ class MemoryModel:
                 copies += in_flight
         return Role(copies, held, in_flight)
 
-    def _linear(self, role: Role, recompute: bool) -> tuple[Terms, Terms]:
+    def linear(self, role: Role, recompute: bool) -> tuple[Terms, Terms]:
         """The fixed bytes, and the bytes for each sample of the batch."""
         if (role, recompute) not in self._terms:
             sizes = self._sizes
@@ -73,11 +73,11 @@ class MemoryModel:
         return self._terms[role, recompute]
 
     def terms(self, role: Role, recompute: bool, batch: int) -> Terms:
-        fixed, each = self._linear(role, recompute)
+        fixed, each = self.linear(role, recompute)
         return Terms(fixed.start + batch * each.start, fixed.end + batch * each.end)
 
     def device_bytes(self, role: Role, recompute: bool, batch: int, start: int, end: int) -> float:
-        fixed, each = self._linear(role, recompute)
+        fixed, each = self.linear(role, recompute)
         return (fixed.end.item(end) + batch * each.end.item(end)) - (
             fixed.start.item(start) + batch * each.start.item(start)
         )

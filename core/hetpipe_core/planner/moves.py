@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, combinations, zip_longest
 
-from hetpipe_core.planner.pipeline import Grouping
+from hetpipe_core.planner.pipeline import Grouping, pattern
 from hetpipe_core.planner.problem import Problem
 
 Pipe = tuple[int, ...]
@@ -16,9 +16,7 @@ def neighbours(problem: Problem, grouping: Grouping) -> Iterator[Grouping]:
     """Each change is made to all workers with the same cards, and then to one: the slowest of many sets the pace."""
     classes: dict[object, list[Pipe]] = {}
     for worker in grouping:
-        nodes = [problem.pools[pool].node for pool in worker]
-        pattern = tuple(problem.pools[pool].card for pool in worker), tuple(map(nodes.index, nodes))
-        classes.setdefault(pattern, []).append(worker)
+        classes.setdefault(pattern(problem, worker), []).append(worker)
     spare = Counter(problem.devices) - Counter(chain.from_iterable(grouping))
     alike = list(classes.values())
     streams = [_rewrite(workers) for workers in alike]

@@ -96,6 +96,12 @@ def held(stages: int, in_flight: int) -> tuple[int, ...]:
     return tuple(Rules(in_flight, in_flight).held(stage, stages) for stage in range(stages))
 
 
+def pattern(problem: Problem, worker: tuple[int, ...]) -> tuple[tuple[Card, ...], tuple[int, ...]]:
+    """A worker's cards, and which of them share a node. Workers of one pattern are interchangeable."""
+    nodes = [problem.pools[pool].node for pool in worker]
+    return tuple(problem.pools[pool].card for pool in worker), tuple(map(nodes.index, nodes))
+
+
 def shapes_of(problem: Problem, grouping: Grouping) -> list[Shape]:
     paths = [[problem.pools[pool].node for pool in worker] for worker in grouping]
     crossings = Counter(node for path in paths for ends in pairwise(path) if ends[0] != ends[1] for node in ends)

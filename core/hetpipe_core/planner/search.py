@@ -12,7 +12,7 @@ from hetpipe_core.planner.pipeline import Grouping, Layout
 from hetpipe_core.planner.policies import policy_groupings
 from hetpipe_core.planner.polish import polish
 from hetpipe_core.planner.problem import Problem
-from hetpipe_core.planner.seeds import seeds, single_pipelines
+from hetpipe_core.planner.seeds import dealt_in_best_order, seeds, single_pipelines
 
 T = TypeVar("T")
 
@@ -24,7 +24,8 @@ class Search:
     def __init__(self, problem: Problem, thorough: bool = False) -> None:
         self._problem = problem
         self._model = CostModel(problem)
-        self._arranger = Arranger(problem, thorough)
+        self._arranger = Arranger(problem, 2, thorough)
+        self._finer = Arranger(problem, 4, thorough)
         self._bounds: dict[Grouping, Prediction | None] = {}
         self._best_bound = 0.0
         self._unit = int(10_000 * min(max(len(problem.devices) / 16, 1), 64) ** 0.38)
@@ -38,10 +39,11 @@ class Search:
 
     def auto(self, rivals: list[Prediction]) -> Prediction | None:
         """Never slower than any of `rivals`."""
-        self._try(seeds(self._problem), budget=30)
+        self._try(seeds(self._problem), budget=20)
+        self._try(self._reordered(), budget=15)
         if not self._best_bound:
             self._try(single_pipelines(self._problem), budget=30)
-        self._explore(budget=30)
+        self._explore(budget=25)
         return self._choose([grouping for grouping, bound in self._bounds.items() if bound], 20, rivals)
 
     def _within(self, items: Iterable[T], budget: float) -> Iterator[T]:
@@ -61,6 +63,13 @@ class Search:
         self._problem.effort.spent += 15 + 2 * len(grouping)
         together = sum(self._speeds[pool] for worker in grouping for pool in worker)
         return self._bound(grouping) if together >= 0.8 * self._best_bound else None
+
+    def _reordered(self) -> Iterator[Grouping]:
+        """Cards dealt evenly to workers, each in its best order: first to as many workers as the best grouping has."""
+        problem, best = self._problem, max(self._bounds.values(), key=_speed, default=None)
+        count = len(best.layout.workers) if best else problem.spec.plan.workers or 1
+        for workers in dict.fromkeys((count, max(1, count // 2), count + 1, count * 2)):
+            yield from dealt_in_best_order(problem, workers)
 
     def _explore(self, budget: float) -> None:
         """Best first: always go on with the neighbours of the best grouping that has any left."""
@@ -94,7 +103,7 @@ class Search:
             in_flight = start
             while best and (in_flight := in_flight + direction * max(1, in_flight // 4)) in choices:
                 found = self._estimate(grouping, in_flight)
-                if found is None or found.samples_per_second <= best.samples_per_second * 1.002:
+                if found is None or _speed(found) < _speed(best) * (1.002 if direction > 0 else 1):
                     break
                 best = found
             if best and best.layout.in_flight != start:
@@ -150,6 +159,7 @@ class Search:
             bound = self._estimate(grouping, in_flight)
             if bound and _speed(bound) > _speed(best):
                 best = self._better(best, bound.layout)
+        best = self._better(best, self._finer.arrange(grouping, best.layout.in_flight))
         best = self._better(best, self._arranger.recut(best.layout, 8 * self._unit))
         return polish(self._model, self._arranger, best, int(budget * self._unit))
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from itertools import groupby
 
 from hetpipe_core.planner.cards import Card
-from hetpipe_core.planner.pipeline import Grouping
+from hetpipe_core.planner.ordering import best_order
+from hetpipe_core.planner.pipeline import Grouping, pattern
 from hetpipe_core.planner.policies import (
     LONGEST_PIPELINE,
     Devices,
@@ -16,6 +17,8 @@ from hetpipe_core.planner.policies import (
     split,
 )
 from hetpipe_core.planner.problem import Problem
+
+_MOST_PATTERNS = 4
 
 
 def seeds(problem: Problem) -> Iterator[Grouping]:
@@ -38,6 +41,25 @@ def single_pipelines(problem: Problem) -> Iterator[Grouping]:
         yield from orders(problem, dealt)
         for turn in range(1, length):
             yield tuple(sorted(tuple(worker[turn:] + worker[:turn]) for worker in dealt))
+
+
+def dealt_in_best_order(problem: Problem, workers: int) -> Iterator[Grouping]:
+    """Each worker gets a like share of every model, and keeps the cards that help it."""
+    devices = largest_first(problem)[: problem.most_devices]
+    shares = [tuple(share) for share in deal(devices, workers) if share]
+    longest = min(len(shares[0]), problem.sizes.layers)
+    choices = problem.in_flight_choices(longest)
+    for wanted in dict.fromkeys((longest, longest * 5 // 6, longest * 2 // 3, longest // 2)):
+        in_flight = min(max(wanted, choices[0]), choices[-1])
+        solved: dict[object, list[int]] = {}
+        grouping = []
+        for share in shares:
+            key = pattern(problem, share)
+            if key not in solved and len(solved) < _MOST_PATTERNS:
+                order = best_order(problem, share, problem.spec.batch_size, in_flight, workers)
+                solved[key] = [share.index(pool) for pool in order]
+            grouping.append(tuple(share[place] for place in solved.get(key, ())) or share)
+        yield tuple(sorted(grouping))
 
 
 def _first_orders(problem: Problem, workers: list[Devices]) -> list[Grouping]:

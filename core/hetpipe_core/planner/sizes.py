@@ -49,6 +49,10 @@ class Sizes:
         """The bytes of one minibatch across a cut, each way."""
         return self.crossing.item(position) * batch + self.tied.item(position)
 
+    def positions_for(self, stages: int, thorough: bool = False) -> Positions:
+        few = not thorough and 2 * stages <= len(self.search_positions)
+        return self.search_positions if few else self.positions
+
     @cached_property
     def search_positions(self) -> Positions:
         """The few cuts that the search tries: the narrowest in each equal share of time, weights and activations."""
