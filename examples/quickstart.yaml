@@ -6,7 +6,7 @@ metadata:
   name: quickstart
 spec:
   task: hetpipe.examples.byte_gpt:task
-  batchSize: 16
+  batchSize: 8
   minibatches: 600
   devices:
     kind: cpu

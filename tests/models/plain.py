@@ -186,6 +186,10 @@ class Baked(nn.Module):
         x = scale_gradient(self.layers[0](x).view(len(x), 2, 3).flatten(1), 0.25)
         x = checkpoint(self.layers[1], x, use_reentrant=False)
         x = self.layers[2](x) if x.shape[0] > 2 else (2 * self.layers[2](x / 2) - self.layers[2].bias)
+        with torch.autocast(x.device.type, enabled=False):
+            with torch.no_grad():
+                offset = x.mean(1, keepdim=True)
+            x = x - offset + torch.tensor([0.1] * WIDTH, device=x.device) * x.data
         rounded, positive = RoundThrough.apply(x, x.shape[1])
         if torch.rand([]) < 0.0:
             return x

@@ -1,5 +1,6 @@
 """Measures a job's model on one device."""
 
+import functools
 import resource
 import sys
 from collections.abc import Callable, Iterator
@@ -28,36 +29,47 @@ from hetpipe_core.profile import Card, Profile
 
 __all__ = ["measure_profile"]
 
+_SMALLER = "lower spec.batchSize, or set spec.precision to bf16 or fp16"
+
 
 def measure_profile(spec: JobSpec, device: torch.device, product: str) -> Profile:
     """Changes no weight, buffer or random state. A model that cannot be cut gets one layer, and the reason."""
-    with randomness_kept(device), _threads_of_a_stage(device), torch.enable_grad():
+    with randomness_kept(device), _like_a_stage(device), torch.enable_grad():
         task = load_task(spec)
         batches = survey(task, spec)
         try:
-            splitter = Splitter(task, spec.seed)
-            startup_mib = _peak_ram_mib()
-            check_split(splitter, spec)
-            subjects = CutSubjects(splitter, spec.precision, device)
-            subjects(load_batch(task, task.data, batches.typical, spec.seed))
-            subjects.check_variety(batches.outlines, _minibatches(task, spec))
-            profile = _measure(task, spec, batches, subjects, splitter.layout, device, product)
-            return profile.model_copy(update={"startup_mib": startup_mib})
+            return _measure_layers(task, spec, batches, device, product)
         except Unsplittable as refusal:
-            found = {"unsplittable": str(refusal), "startup_mib": _peak_ram_mib()}
-        return _measure_whole(task, spec, batches, device, product).model_copy(update=found)
+            reason = str(refusal)
+        return _measure_whole(task, spec, batches, device, product, reason)
 
 
-def _measure_whole(task: Task, spec: JobSpec, batches: Survey, device: torch.device, product: str) -> Profile:
-    inventory, state = Inventory(task.model), PythonState(task)
+def _measure_layers(task: Task, spec: JobSpec, batches: Survey, device: torch.device, product: str) -> Profile:
+    splitter = Splitter(task, spec.seed)
+    startup_mib = _peak_ram_mib()
+    check_split(splitter, spec)
+    subjects = CutSubjects(splitter, spec.precision, device)
+    subjects(load_batch(task, task.data, batches.typical, spec.seed))
+    subjects.check_variety(batches.outlines, _minibatches(task, spec))
+    try:
+        return _measure(task, spec, batches, subjects, splitter.layout, device, product, startup_mib)
+    except torch.OutOfMemoryError:
+        raise UnusableDevice(f"one layer of the model does not fit {product}; {_SMALLER}") from None
+
+
+def _measure_whole(
+    task: Task, spec: JobSpec, batches: Survey, device: torch.device, product: str, reason: str
+) -> Profile:
+    state, layout = PythonState(task), Layout(["model"], {}, frozenset())
+    subjects = functools.partial(whole_subject, task, Inventory(task.model), device)
     task.model.train()
     try:
-        layout = Layout(["model"], {}, frozenset())
-        return _measure(
-            task, spec, batches, lambda b: whole_subject(task, inventory, b, device), layout, device, product
-        )
+        profile = _measure(task, spec, batches, subjects, layout, device, product, _peak_ram_mib())
+    except torch.OutOfMemoryError:
+        raise UnusableDevice(f"the whole model does not fit {product} ({_SMALLER}), and {reason}") from None
     finally:
         state.restore()
+    return profile.model_copy(update={"unsplittable": reason})
 
 
 def _measure(
@@ -68,23 +80,17 @@ def _measure(
     layout: Layout,
     device: torch.device,
     product: str,
+    startup_mib: int,
 ) -> Profile:
     def subject(indices: list[int]) -> Subject:
         return subject_of(load_batch(task, task.data, indices, spec.seed))
 
     subjects = {size: subject(batches.typical[:size]) for size in batch_sizes(spec.batch_size)}
     trainable = subjects[spec.batch_size].inventory.trainable
-    try:
-        seconds = layer_times(subjects, spec.precision, device)
-        size = max(seconds)
-        layers = layer_sizes(subject(batches.longest[:size]), layout, size, spec.precision, device)
-        optimizer_seconds, optimizer_copies = optimizer_cost(task, trainable, device)
-    except torch.OutOfMemoryError:
-        part = "one layer of the model" if len(layout.names) > 1 else "the model, which cannot be cut,"
-        raise UnusableDevice(
-            f"{part} does not fit {product}; lower spec.batchSize, set spec.precision to bf16 or fp16, "
-            "or leave the card out with spec.devices.products"
-        ) from None
+    seconds = layer_times(subjects, spec.precision, device)
+    size = max(seconds)
+    layers = layer_sizes(subject(batches.longest[:size]), layout, size, spec.precision, device)
+    optimizer_seconds, optimizer_copies = optimizer_cost(task, trainable, device)
     memory_mib = torch.cuda.get_device_properties(device).total_memory // MIB if device.type == "cuda" else None
     return Profile(
         model=spec.task,
@@ -94,6 +100,7 @@ def _measure(
         value_bytes=max(4, *(parameter.element_size() for parameter in trainable.values())),
         optimizer_copies=optimizer_copies,
         samples=len(task.data),
+        startup_mib=startup_mib,
     )
 
 
@@ -102,7 +109,7 @@ def _minibatches(task: Task, spec: JobSpec) -> int:
 
 
 @contextmanager
-def _threads_of_a_stage(device: torch.device) -> Iterator[None]:
+def _like_a_stage(device: torch.device) -> Iterator[None]:
     if device.type == "cuda":
         with torch.cuda.device(device):
             yield

@@ -55,16 +55,18 @@ class Trial:
 
     def timed(self) -> tuple[tuple[float, float], list[Any]]:
         """The seconds of a forward and a backward pass, and the next layer's inputs."""
-        sources = _differentiable([*self.inputs, *self.tensors.values()])
         lap = stopwatch(self.device)
         outputs = self.forward()
         forward = lap()
         ends = _differentiable(outputs)
         gradients = [torch.full_like(end, 1e-3) for end in ends]
         lap()
-        if ends and sources:
-            torch.autograd.grad(ends, sources, gradients, allow_unused=True)
-        return (forward, lap()), received(outputs)
+        if ends:
+            torch.autograd.backward(ends, gradients)
+        backward = lap()
+        for source in _differentiable([*self.inputs, *self.tensors.values()]):
+            source.grad = None
+        return (forward, backward), received(outputs)
 
 
 def received(outputs: list[Any]) -> list[Any]:

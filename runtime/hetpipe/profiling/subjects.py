@@ -46,7 +46,7 @@ class Subject:
     graph: CutGraph | None = None
 
 
-def whole_subject(task: Task, inventory: Inventory, batch: Any, device: torch.device) -> Subject:
+def whole_subject(task: Task, inventory: Inventory, device: torch.device, batch: Any) -> Subject:
     return Subject(inventory, [to_device(batch, device)], 1, lambda _first, _last: Whole(task, inventory))
 
 

@@ -20,10 +20,11 @@ from hetpipe.splitting.hazards import Watch, refuse_gradient_hooks
 from hetpipe.splitting.interface import Purpose
 from hetpipe.splitting.inventory import Inventory, hollow
 from hetpipe.splitting.objective import autocast, call_objective, randomness_kept
+from hetpipe.splitting.plain_metrics import model_output
 from hetpipe.splitting.python_state import Place, PythonState, line_that_changes
 from hetpipe.splitting.refusal import Unsplittable, model_line
 from hetpipe.splitting.rewrites import tidy
-from hetpipe.splitting.trace import Flattener, Modes, Trace
+from hetpipe.splitting.trace import Copier, Trace, mode_switches_kept
 from hetpipe.splitting.unread import Unread
 from hetpipe.task import Task
 from hetpipe_core.errors import HetPipeError
@@ -35,7 +36,19 @@ def capture(
 ) -> Trace:
     """Tracing always takes place on the CPU, so that every stage gets the same graph whatever its card."""
     refuse_gradient_hooks(task.model, inventory)
-    export = _Export(task, inventory, purpose, batch, precision, device_type)
+    try:
+        return _settle(_Export(task, inventory, purpose, batch, precision, device_type))
+    except Unsplittable as refusal:
+        if purpose != "metrics":
+            raise
+        try:
+            return _settle(_Export(task, inventory, None, batch, precision, device_type))
+        except Unsplittable:
+            raise refusal from refusal.__cause__
+
+
+def _settle(export: "_Export") -> Trace:
+    """Exports until it is known which leaves of the batch are read."""
     while True:
         unread = set(export.unread)
         try:
@@ -64,8 +77,16 @@ class _Root(nn.Module):
 
 
 class _Export:
+    """With no purpose, it exports the metrics up to where the model returns."""
+
     def __init__(
-        self, task: Task, inventory: Inventory, purpose: Purpose, batch: Any, precision: Precision, device_type: str
+        self,
+        task: Task,
+        inventory: Inventory,
+        purpose: Purpose | None,
+        batch: Any,
+        precision: Precision,
+        device_type: str,
     ) -> None:
         self._task, self._inventory, self._purpose, self._batch = task, inventory, purpose, batch
         self._precision, self._device_type = precision, device_type
@@ -75,6 +96,7 @@ class _Export:
         }
         """Leaves such as file names. As long as the loss ignores them, a new value needs no new graph."""
         self._results: dict[str, Any] = {}
+        self._model_output: Any = None
         self._changed: dict[str, list[Place]] = {}
         self._assigned: list[str] = []
         self._locate: Place | None = None
@@ -82,7 +104,7 @@ class _Export:
 
     def trace(self) -> Trace:
         with recorded_calls() as calls:
-            trace = self._flatten(self._export(), calls)
+            trace = self._copy(self._export(), calls)
         read = {id(tensor) for node, tensor in trace.constants.items() if node.users}
         for place in self._changed["generators"]:
             self._refuse(
@@ -108,6 +130,7 @@ class _Export:
         with ExitStack() as stack:
             stack.enter_context(randomness_kept())
             stack.enter_context(_quiet())
+            stack.enter_context(mode_switches_kept())
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.enable_grad())
             for device_type in {"cpu", self._device_type}:
@@ -134,7 +157,11 @@ class _Export:
             stack.enter_context(functions_kept_whole())
             stack.enter_context(Watch(self._inventory))
             lines = stack.enter_context(line_that_changes(self._locate)) if self._locate else []
-            self._results = call_objective(self._task, self._purpose, batch)
+            if self._purpose is None:
+                self._model_output = model_output(self._task, batch)
+                self._results = {path: leaf for path, leaf in leaves(self._model_output).items() if _is_traced(leaf)}
+            else:
+                self._results = call_objective(self._task, self._purpose, batch)
             self._line = next(iter(lines), None)
             for kind in ("generators", "numbers", "tensors"):
                 self._changed[kind] = [place for place in getattr(state, kind) if place.changed()]
@@ -146,8 +173,8 @@ class _Export:
         self._assigned = list(assigned)
         return [*filter(_is_traced, self._results.values()), *assigned.values()]
 
-    def _flatten(self, program: ExportedProgram, calls: list[FunctionCall]) -> Trace:
-        model, flattener = self._task.model, Flattener(calls)
+    def _copy(self, program: ExportedProgram, calls: list[FunctionCall]) -> Trace:
+        model, copier = self._task.model, Copier(calls)
         tensors = dict(model.named_parameters(remove_duplicate=False)) | dict(
             model.named_buffers(remove_duplicate=False)
         )
@@ -157,7 +184,7 @@ class _Export:
         sources = []
         exported = program.graph.find_nodes(op="placeholder")
         for placeholder, spec in zip(exported, program.graph_signature.input_specs, strict=True):
-            node = flattener.source(placeholder)
+            node = copier.source(placeholder)
             if spec.kind == InputKind.USER_INPUT:
                 inputs.append(node)
             elif spec.kind in (InputKind.PARAMETER, InputKind.BUFFER):
@@ -168,17 +195,17 @@ class _Export:
             else:
                 raise Unsplittable(f"it uses {spec.target}, an object that a graph cannot hold")
             sources.append(node)
-        traced = iter(flattener.copy(program.graph_module, sources, Modes()))
+        traced = iter(copier.copy(program.graph_module, sources))
         outputs = {name: next(traced) if _is_traced(value) else value for name, value in self._results.items()}
-        flattener.graph.output(outputs)
+        copier.graph.output(outputs)
         names = {node: name for name, node in state.items()}
         assignments = {state[name]: next(traced) for name in self._assigned}
         # A buffer that is neither read nor saved is a cache, which the graph does without.
         kept = {node: value for node, value in assignments.items() if node.users or names[node] in self._inventory.keys}
-        tidy(flattener.graph, kept)
-        steps = [node for node in flattener.graph.nodes if node.op not in ("placeholder", "output")]
+        tidy(copier.graph, kept)
+        steps = [node for node in copier.graph.nodes if node.op not in ("placeholder", "output")]
         guard = Guard(self._leaves, [node.meta["val"] for node in inputs], set(self.unread))
-        return Trace(inputs, names, constants, steps, outputs, guard)
+        return Trace(inputs, names, constants, steps, outputs, guard, self._model_output)
 
 
 def _is_traced(value: Any) -> bool:
@@ -193,7 +220,11 @@ def _explain(error: Exception) -> Unsplittable:
     line = model_line(traceback.extract_tb(error.__traceback__))
     summary = next(iter(str(error).strip().splitlines()), "")
     if type(error).__name__ in ("GuardOnDataDependentSymNode", "DataDependentOutputException"):
-        return Unsplittable("its Python code depends on the values in a tensor", "use torch.where or a mask", line)
+        return Unsplittable(
+            "its Python code depends on the values in a tensor",
+            "use torch.where in place of `if`, and .item() in place of float()",
+            line,
+        )
     if ".numpy()" in summary:
         return Unsplittable("it hands a tensor to NumPy", "compute that with torch", line)
     return Unsplittable(f"torch.export failed with {type(error).__name__}: {summary[:300]}", line=line)

@@ -12,6 +12,7 @@ from hetpipe.splitting.batches import leaves, map_leaves
 from hetpipe.splitting.guards import graph_inputs
 from hetpipe.splitting.interface import Purpose
 from hetpipe.splitting.objective import call_objective, randomness_kept
+from hetpipe.splitting.plain_metrics import finish_metrics
 from hetpipe.splitting.python_state import PythonState
 from hetpipe.splitting.refusal import Unsplittable
 from hetpipe.splitting.segments import CutGraph
@@ -19,7 +20,6 @@ from hetpipe.splitting.splitter import Splitter
 from hetpipe_core.job import JobSpec
 
 CPU = torch.device("cpu")
-_MEND = "look for state, randomness or gradient tricks that live outside torch's operations"
 
 
 def check_split(splitter: Splitter, spec: JobSpec) -> None:
@@ -54,14 +54,21 @@ def _compare(splitter: Splitter, purpose: Purpose, batches: list[Any]) -> None:
     cut_buffers, own_buffers = ({name: inventory.tensors[name].clone() for name in inventory.buffers} for _ in "ab")
     compared = [name for name in inventory.buffers if name in inventory.keys or name in splitter.layout.changing]
     task.model.train(purpose == "train")
+    state = PythonState(task)
     with inventory.replaced(own_buffers):
         for graph, batch in zip(graphs, batches, strict=True):
             seed_everything(0)
             expected = _with_gradients(call_objective(task, purpose, _copied(batch)), inventory.trainable)
             expected |= {f"buffer {name}": inventory.current(name) for name in compared}
             seed_everything(0)
-            found = _with_gradients(_run_layers(graph, batch, inventory.tensors | cut_buffers), inventory.trainable)
-            _require_close(purpose, expected, found | {f"buffer {name}": cut_buffers[name] for name in compared})
+            try:
+                found = _with_gradients(_run_layers(splitter, graph, batch, cut_buffers), inventory.trainable)
+            except Unsplittable:
+                raise
+            except Exception as error:
+                raise Unsplittable(f"its exported graph fails with {type(error).__name__}: {error}") from error
+            if name := _first_difference(expected, found | {f"buffer {name}": cut_buffers[name] for name in compared}):
+                raise _mismatch(purpose, name, state)
         state = PythonState(task)
         call_objective(task, purpose, _copied(batches[-1]))
         for place in state.lengths + state.numbers:
@@ -73,14 +80,14 @@ def _copied(batch: Any) -> Any:
     return map_leaves(batch, lambda _, leaf: leaf.clone() if isinstance(leaf, Tensor) else leaf)
 
 
-def _run_layers(graph: CutGraph, batch: Any, tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+def _run_layers(splitter: Splitter, graph: CutGraph, batch: Any, buffers: dict[str, Tensor]) -> dict[str, Any]:
+    tensors = splitter.inventory.tensors | buffers
     values: Any = graph_inputs(leaves(batch), CPU)
     for layer in range(len(graph.cuts) - 1):
         sent = [value.clone() if isinstance(value, Tensor) else value for value in values]
-        try:
-            values = graph.segment(layer, layer, CPU)(sent, tensors)
-        except Exception as error:
-            raise Unsplittable(f"its exported graph fails with {type(error).__name__}: {error}") from error
+        values = graph.segment(layer, layer, CPU)(sent, tensors)
+    if (traced := graph.flow.trace.model_output) is not None:
+        return finish_metrics(splitter.task, splitter.inventory, _copied(batch), traced, values, CPU)
     return dict(values)
 
 
@@ -88,14 +95,18 @@ def _with_gradients(results: dict[str, Any], weights: Mapping[str, Tensor]) -> d
     mean = results.get("mean")
     if not (isinstance(mean, Tensor) and mean.requires_grad):
         return results
+    before = {name: weight.grad for name, weight in weights.items()}
     try:
-        gradients = torch.autograd.grad(mean, list(weights.values()), allow_unused=True)
-    except RuntimeError as error:
-        raise Unsplittable(f"its gradients cannot be taken stage by stage: {error}") from error
-    return results | {f"gradient of {name}": found for name, found in zip(weights, gradients, strict=True)}
+        for weight in weights.values():
+            weight.grad = None
+        mean.backward()
+        return results | {f"gradient of {name}": weight.grad for name, weight in weights.items()}
+    finally:
+        for name, weight in weights.items():
+            weight.grad = before[name]
 
 
-def _require_close(purpose: Purpose, expected: dict[str, Any], found: dict[str, Any]) -> None:
+def _first_difference(expected: dict[str, Any], found: dict[str, Any]) -> str | None:
     gradients = [_dense(value) for name, value in expected.items() if name.startswith("gradient of ")]
     largest = max((float(gradient.norm()) for gradient in gradients), default=0.0)
     for name, value in expected.items():
@@ -104,9 +115,17 @@ def _require_close(purpose: Purpose, expected: dict[str, Any], found: dict[str, 
         # A gradient that is zero but for rounding, like that of a bias before a norm, has no scale of its own.
         scale = float(wanted.norm()) + (0.01 * largest if name.startswith("gradient of ") else 1e-3)
         if float((wanted - got).norm()) > tolerance * scale:
-            what = {"mean": "loss", "count": "loss's count"}.get(name, name) if purpose != "metrics" else name
-            mode = "train" if purpose == "train" else "eval"
-            raise Unsplittable(f"once exported, it gives another {what} than its own code does in {mode} mode", _MEND)
+            return name
+    return None
+
+
+def _mismatch(purpose: Purpose, name: str, state: PythonState) -> Unsplittable:
+    what = f"metric {name!r}" if purpose == "metrics" else {"mean": "loss"}.get(name, name)
+    mode = "train" if purpose == "train" else "eval"
+    cause = f"once exported, it gives another {what} than its own code does in {mode} mode"
+    if suspects := [place.path for place in state.flags + state.tensors if place.changed()]:
+        return Unsplittable(f"{cause}; it keeps {', '.join(suspects[:3])} from call to call", "use a buffer for that")
+    return Unsplittable(cause, "look for randomness, state or inference_mode outside torch's operations")
 
 
 def _float_type(value: Any) -> torch.dtype:

@@ -19,6 +19,8 @@ from torch.utils.checkpoint import CheckpointFunction
 from hetpipe.splitting.refusal import Unsplittable, model_line
 
 _PLAIN = (type(None), bool, int, float, str, Enum, torch.dtype, torch.device, slice)
+_BEHIND_OPERATORS = ("torch._library.", "torch._higher_order_ops.")
+"""Functions made here give an operator its backward, and the graph keeps that operator."""
 _HOLE = object()
 _calls: ContextVar[list["FunctionCall"]] = ContextVar("calls")
 _inside: ContextVar[bool] = ContextVar("inside", default=False)
@@ -73,7 +75,7 @@ torch.library.register_fake(OPERATOR, _trace_call, lib=_library)
 
 
 def _apply(cls: Any, *arguments: Any, **keywords: Any) -> Any:
-    if _calls.get(None) is None or _inside.get():
+    if _calls.get(None) is None or _inside.get() or cls.__module__.startswith(_BEHIND_OPERATORS):
         return super(_SingleLevelFunction, cls).apply(*arguments, **keywords)
     if cls is CheckpointFunction:  # the same gradients either way; plan.recompute saves the memory
         return arguments[0](*arguments[2:])

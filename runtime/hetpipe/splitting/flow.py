@@ -16,6 +16,7 @@ from hetpipe.splitting.trace import Trace, source_line
 
 aten = torch.ops.aten
 _SCALARS = (int, float, torch.SymInt, torch.SymFloat, torch.SymBool)
+_FRESH_COPY = aten.lift_fresh_copy.default
 _READ_STRIDES = (aten.as_strided.default, aten.view.dtype, aten.view_as_complex.default)
 
 
@@ -72,11 +73,13 @@ class Flow:
         return True
 
     def _written_state(self, inventory: Inventory) -> set[str]:
-        sources = {storage(node): node for node in [*self.trace.state, *self.trace.constants] if node.users}
+        # `torch.tensor(...)` copies its constant, although the traced copy seems to share its memory.
+        shared = [node for node in self.trace.constants if any(user.target is not _FRESH_COPY for user in node.users)]
+        sources = {storage(node): node for node in [*self.trace.state, *shared] if storage(node) is not None}
         names = set()
         for step in self.trace.steps:
             for target in written_by(step):
-                source = target if target.op == "placeholder" else sources.get(storage(target) or 0)
+                source = target if target.op == "placeholder" else sources.get(storage(target))
                 name = self.trace.state.get(source) if source else None
                 if name in inventory.trainable:
                     cause = f"its forward pass changes the parameter {name} in place"

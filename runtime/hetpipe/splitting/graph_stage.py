@@ -11,6 +11,7 @@ from hetpipe.splitting.batches import leaves
 from hetpipe.splitting.guards import Guard, graph_inputs
 from hetpipe.splitting.interface import Purpose, Value
 from hetpipe.splitting.objective import autocast, randomness_kept
+from hetpipe.splitting.plain_metrics import finish_metrics
 from hetpipe.splitting.segments import Segment
 from hetpipe.splitting.splitter import MOST_GRAPHS, Splitter, too_many_graphs
 from hetpipe_core.job import Precision
@@ -28,6 +29,8 @@ class GraphStage:
         self._tensors = {name: inventory.move(name, device) for name in self._owned + self._borrowed}
         self._guards: dict[Purpose, list[Guard]] = defaultdict(list)
         self._segments: dict[tuple[Purpose, int], Segment] = {}
+        self._model_outputs: dict[tuple[Purpose, int], Any] = {}
+        self._batch: Callable[[], Any] = lambda: None
 
         self.trainable = {name: inventory.trainable[name] for name in self._owned if name in inventory.trainable}
         earlier = splitter.owned(0, first_layer - 1)
@@ -58,6 +61,7 @@ class GraphStage:
         return graph, graph_inputs(found, self._device)
 
     def prepare(self, purpose: Purpose, graph: int, batch: Callable[[], Any]) -> None:
+        self._batch = batch
         if (purpose, graph) not in self._segments:
             with randomness_kept(self._device):
                 self._export(purpose, graph, batch())
@@ -66,11 +70,17 @@ class GraphStage:
         self, purpose: Purpose, graph: int, weights: Mapping[str, Tensor], inputs: Sequence[Any]
     ) -> list[Value] | dict[str, Value]:
         with autocast(self._device.type, self._precision):
-            return self._segments[purpose, graph](inputs, {**self._tensors, **weights})
+            outputs = self._segments[purpose, graph](inputs, {**self._tensors, **weights})
+            if isinstance(outputs, dict) and (traced := self._model_outputs[purpose, graph]) is not None:
+                return finish_metrics(
+                    self._splitter.task, self._inventory, self._batch(), traced, outputs, self._device
+                )
+        return outputs
 
     def _export(self, purpose: Purpose, graph: int, batch: Any) -> Guard:
         cut = self._splitter.graph(purpose, batch, self._precision, self._device)
         segment = self._segments[purpose, graph] = cut.segment(*self._layers, self._device)
+        self._model_outputs[purpose, graph] = cut.flow.trace.model_output
         for name in segment.reads:  # beside its weights, tables that are in no state_dict and never change
             self._tensors[name] = self._inventory.move(name, self._device)
         return cut.flow.trace.guard

@@ -1,4 +1,4 @@
-"""Refuses the calls and hooks that export would drop without a word."""
+"""Mends or refuses the calls and hooks that export would get wrong without a word."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -21,6 +21,11 @@ _REFUSED: dict[Any, tuple[str, str]] = {
     Tensor.data.__set__: ("it assigns to a tensor's .data", "use copy_ on a buffer"),  # type: ignore[attr-defined]
 }
 
+# Export cannot follow `x.data`, and `detach` differs from it once the result is changed in place.
+_library = torch.library.Library("hetpipe", "FRAGMENT")
+_library.define("data(Tensor(a) self) -> Tensor(a)")
+_library.impl("data", lambda tensor: tensor.data, "CompositeImplicitAutograd")
+
 
 class Watch(TorchFunctionMode):
     """Sees each torch call of the model's code while it is traced."""
@@ -30,17 +35,21 @@ class Watch(TorchFunctionMode):
         # Code that kept its own reference to a weight, in a list or a closure, must read the traced one.
         self._traced = {id(inventory.tensors[name]): inventory.current(name) for name in inventory.slots}
         self._draws: dict[int, Tensor] = {}
-        self._certain: dict[int, tuple[Tensor, bool]] = {}
+        self._never: dict[int, Tensor] = {}
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         if func in _REFUSED:
             raise Unsplittable(*_REFUSED[func], model_line())
-        if func is Tensor.__bool__ and id(args[0]) in self._certain:
-            return self._certain[id(args[0])][1]
+        if func is Tensor.__bool__ and id(args[0]) in self._never:
+            return False
         if any(id(item) in self._traced for item in pytree.tree_leaves((args, kwargs))):
             args, kwargs = pytree.tree_map(lambda item: self._traced.get(id(item), item), (args, kwargs))
+        if isinstance((kwargs or {}).get("generator"), torch.Generator):
+            raise Unsplittable("it draws from a torch.Generator of its own", "use torch's default one", model_line())
+        if func == Tensor.data.__get__:  # type: ignore[attr-defined]
+            func = torch.ops.hetpipe.data.default
         result = func(*args, **(kwargs or {}))
         self._note_layer_drop(func, args, result)
         return result
@@ -49,9 +58,12 @@ class Watch(TorchFunctionMode):
         """`if torch.rand([]) < 0.0`, as in every model with LayerDrop turned off, is no real branch."""
         if func is torch.rand:
             self._draws[id(result)] = result
-        elif func in (Tensor.lt, Tensor.__lt__) and id(args[0]) in self._draws:
-            if type(args[1]) in (int, float) and args[1] <= 0:
-                self._certain[id(result)] = (result, False)
+        elif func in (Tensor.lt, Tensor.__lt__) and id(args[0]) in self._draws and _is_zero(args[1]):
+            self._never[id(result)] = result
+
+
+def _is_zero(value: Any) -> bool:
+    return type(value) in (int, float) and value == 0
 
 
 def refuse_gradient_hooks(model: nn.Module, inventory: Inventory) -> None:

@@ -1,9 +1,10 @@
 """A model's layers, defined by the weights that they use so that every graph of the model can be cut alike."""
 
+import operator
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from os.path import commonprefix
+from itertools import pairwise, takewhile
 
 from torch import Tensor
 
@@ -41,10 +42,10 @@ def find_layout(flow: Flow, inventory: Inventory) -> Layout:
         for index, (before, after) in enumerate(pairwise(anchors), start=1)
         if (position := _best_position(flow, before + 1, after)) is not None
     }
-    starts = [0, *_narrow({index: _width(flow, position) for index, position in offers.items()}, len(anchors))]
-    spans = list(pairwise([*starts, len(anchors)]))
-    # A norm or a bias is too little for a layer, and joins the one before.
-    starts = [first for first, end in spans if not matrices or not matrices.isdisjoint(anchors[first:end])][1:]
+    widths = {index: _width(flow, position) for index, position in offers.items()}
+    starts = _narrow(widths, len(anchors))
+    if matrices:
+        starts = _without_slivers(starts, widths, [position in matrices for position in anchors])
     cuts = [offers[index] for index in starts]
     paths = [
         [module_path(flow.trace.steps[at]) for at in anchors[a:b]] for a, b in pairwise([0, *starts, len(anchors)])
@@ -67,10 +68,10 @@ def place_cuts(flow: Flow, layout: Layout) -> list[int]:
     for layer in range(1, len(anchors)):
         last = latest[layer]
         first = max([cuts[-1], *(position + 1 for position in anchors[layer - 1] if position < last)])
-        position = _best_position(flow, first, last)
-        if position is None:
-            position = next((p for p in reversed(range(cuts[-1], first)) if flow.can_cut(p)), cuts[-1])
-        cuts.append(position)
+        cut = _best_position(flow, first, last)
+        if cut is None:
+            cut = next(filter(flow.can_cut, reversed(range(cuts[-1], first))), cuts[-1])
+        cuts.append(cut)
     cuts.append(flow.end)
     for name in sorted(flow.written):
         owner = layout.owner(name)
@@ -98,8 +99,11 @@ def _best_position(flow: Flow, first: int, last: int) -> int | None:
 
 def _depth(flow: Flow, position: int) -> int:
     """How many modules a cut here would divide."""
-    around = flow.trace.steps[max(position - 1, 0) : position + 1]
-    return len(commonprefix([list(node.meta.get("nn_module_stack", {})) for node in around]))
+    if not 0 < position < flow.end:
+        return 0
+    return _shared(
+        *(list(step.meta.get("nn_module_stack", {})) for step in flow.trace.steps[position - 1 : position + 1])
+    )
 
 
 def _narrow(widths: dict[int, int], anchors: int) -> list[int]:
@@ -114,12 +118,27 @@ def _narrow(widths: dict[int, int], anchors: int) -> list[int]:
     return kept
 
 
+def _without_slivers(starts: list[int], widths: dict[int, int], substantial: list[bool]) -> list[int]:
+    """A norm or a bias is too little for a layer. It loses the wider of its two cuts, or else the one before it."""
+    kept: list[int] = []
+    for start in [*starts, len(substantial)]:
+        if any(substantial[kept[-1] if kept else 0 : start]):
+            kept.append(start)
+        elif kept and widths.get(start, 0) <= widths[kept[-1]]:
+            kept[-1] = start
+    return kept[:-1]
+
+
+def _shared(one: Sequence[str], other: Sequence[str]) -> int:
+    return len(list(takewhile(bool, map(operator.eq, one, other))))
+
+
 def _names(paths: list[list[str]]) -> list[str]:
     names = []
     seen: Counter[str] = Counter()
     for index, own in enumerate(paths):
         first, last = (own[0].split("."), own[-1].split(".")) if own else ([""], [""])
-        shared = len(commonprefix([first, last]))
+        shared = _shared(first, last)
         neighbours = [path for other in paths[max(index - 1, 0) : index + 2] if other is not own for path in other]
         name = ".".join(first[:shared])
         if first != last and (not name or any(f"{path}.".startswith(f"{name}.") for path in neighbours)):

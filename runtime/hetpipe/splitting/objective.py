@@ -61,4 +61,7 @@ def _number(value: Any, what: str) -> Any:
 
 
 def _describe(value: Any) -> str:
-    return f"a tensor of shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+    if not isinstance(value, Tensor):
+        return type(value).__name__
+    shape = tuple(size.node.hint if isinstance(size, torch.SymInt) else size for size in value.shape)
+    return f"a tensor of shape {shape}"

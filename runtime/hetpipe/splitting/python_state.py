@@ -41,6 +41,8 @@ class PythonState:
         self.numbers: list[Place] = []
         self.lengths: list[Place] = []
         self.tensors: list[Place] = []
+        self.flags: list[Place] = []
+        """Booleans, and attributes that are still None."""
         self._undo: list[Callable[[], object]] = []
         self._seen = {id(task.data), id(task.eval_data)}
         self._watch(self.generators, "Python's random module", random.getstate)
@@ -74,6 +76,8 @@ class PythonState:
             self._watch(self.numbers, path, read)
         elif isinstance(value, Tensor):
             self._watch(self.tensors, path, read)
+        elif isinstance(value, bool | None):
+            self._watch(self.flags, path, read)
         else:
             self._visit(path, value, depth)
 

@@ -1,13 +1,15 @@
 """Turns a run of layers into code that runs them on one device."""
 
+import copy
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
 
+from hetpipe.splitting.custom_functions import FunctionCall
 from hetpipe.splitting.flow import Flow
 from hetpipe.splitting.interface import Value
 from hetpipe.splitting.inventory import Inventory
@@ -76,7 +78,7 @@ class CutGraph:
                 writer.values[node] = writer.attribute(trace.constants[node].detach().to(device))
         for node in entering:
             if isinstance(node.meta["val"], Tensor) and self.flow.needs_own_copy(node, start):
-                dense = {"memory_format": torch.contiguous_format}
+                dense: dict[str, Any] = {"memory_format": torch.contiguous_format}
                 writer.values[node] = writer.graph.call_function(aten.clone.default, (writer.values[node],), dense)
         for step in steps:
             writer.write(step)
@@ -104,7 +106,7 @@ class _Writer:
         self._switch(step.meta["modes"])
         args = list(fx.node.map_aggregate(step.args, self._translate))
         for index, value in step.meta["objects"].items():
-            args[index] = self.attribute(self._moved(value) if isinstance(value, fx.GraphModule) else value)
+            args[index] = self.attribute(self._moved(value))
         kwargs: Any = fx.node.map_aggregate(step.kwargs, self._translate)
         self.values[step] = self.graph.create_node(step.op, step.target, tuple(args), dict(kwargs), step.name)
 
@@ -118,14 +120,17 @@ class _Writer:
             return self.values[argument]
         return self._device if isinstance(argument, torch.device) and argument.type == "cpu" else argument
 
-    def _moved(self, branch: fx.GraphModule) -> fx.GraphModule:
-        for module in branch.modules():
+    def _moved(self, code: fx.GraphModule | FunctionCall) -> fx.GraphModule | FunctionCall:
+        if isinstance(code, FunctionCall):
+            return replace(code, arguments=[self._translate(argument) for argument in code.arguments])
+        moved = copy.deepcopy(code)
+        for module in moved.modules():
             if isinstance(module, fx.GraphModule):
                 for node in module.graph.nodes:
                     if isinstance(node.kwargs.get("device"), torch.device):
                         node.update_kwarg("device", self._device)
                 module.recompile()
-        return branch
+        return moved
 
     def _switch(self, modes: Modes) -> None:
         if modes == self._modes:
@@ -135,7 +140,7 @@ class _Writer:
         self._modes, self._saved = modes, None
         if modes != Modes():
             # Code that names its tensors' device type was traced as "cpu".
-            casts = [(self._device.type if kind == "cpu" else kind, *rest) for kind, *rest in modes.autocast]
+            casts: Any = [(self._device.type if kind == "cpu" else kind, *rest) for kind, *rest in modes.autocast]
             self._saved = self.graph.call_function(enter_modes, (modes.no_grad, casts))
 
 

@@ -2,12 +2,15 @@
 
 import operator
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import torch
 from torch import Tensor, fx
+from torch.amp import autocast_mode
 
 from hetpipe.splitting.custom_functions import OPERATOR, FunctionCall
 from hetpipe.splitting.guards import Guard
@@ -33,6 +36,8 @@ class Trace:
     steps: list[fx.Node]
     outputs: dict[str, Any]
     guard: Guard
+    model_output: Any = None
+    """Set if the graph ends where the model returns, and `outputs` are the leaves of this."""
 
 
 def module_path(node: fx.Node) -> str:
@@ -46,46 +51,65 @@ def source_line(node: fx.Node) -> str | None:
     return next((describe_line(name, int(number)) for name, number in reversed(frames) if is_model_code(name)), None)
 
 
-class Flattener:
-    """Copies an exported graph, opening the subgraphs in which export wraps `no_grad` and `autocast` blocks."""
+class Copier:
+    """Copies an exported graph. Each step notes its modes, so that a cut may fall inside a `no_grad` block."""
 
     def __init__(self, calls: Sequence[FunctionCall]) -> None:
         self.graph = fx.Graph()
         self._calls = calls
+        self._modes = Modes()
 
     def source(self, exported: fx.Node) -> fx.Node:
         node = self.graph.placeholder(exported.name)
         node.meta["val"] = exported.meta.get("val")
         return node
 
-    def copy(self, module: fx.GraphModule, arguments: Sequence[Any], modes: Modes) -> Any:
-        values: dict[fx.Node, Any] = dict(zip(module.graph.find_nodes(op="placeholder"), arguments, strict=True))
+    def copy(self, module: fx.GraphModule, sources: Sequence[fx.Node]) -> list[Any]:
+        """Returns the graph's results."""
+        values: dict[fx.Node, Any] = dict(zip(module.graph.find_nodes(op="placeholder"), sources, strict=True))
         for node in module.graph.nodes:
-            args: Any = fx.map_arg(node.args, values.__getitem__)
-            if node.op == "output":
-                return args[0]
             if node.op == "get_attr":
-                values[node] = operator.attrgetter(str(node.target))(module)
-            elif node.op != "placeholder" and node.target is not aten._assert_tensor_metadata.default:
-                values[node] = self._copy_call(node, args, fx.map_arg(node.kwargs, values.__getitem__), modes)
+                values[node] = operator.attrgetter(node.target)(module)
+            elif node.op == "call_function" and not self._follow_modes(node.target, node.args):
+                values[node] = self._copy_call(node, *fx.map_arg((node.args, node.kwargs), values.__getitem__))
+        return list(fx.map_arg(module.graph.output_node().args, values.__getitem__)[0])  # type: ignore[arg-type]
 
-    def _copy_call(self, node: fx.Node, args: Any, kwargs: Mapping[str, Any] | Any, modes: Modes) -> Any:
+    def _follow_modes(self, target: object, args: Sequence[Any]) -> bool:
+        no_grad, casts = self._modes
+        if target is torch._C._set_grad_enabled:
+            self._modes = Modes(not args[0], casts)
+        elif target is autocast_mode._enter_autocast:
+            self._modes = Modes(no_grad, (*casts, (args[0], args[1], args[2])))
+        elif target is autocast_mode._exit_autocast:
+            self._modes = Modes(no_grad, casts[:-1])
+        else:
+            return False
+        return True
+
+    def _copy_call(self, node: fx.Node, args: Any, kwargs: Any) -> fx.Node | None:
         target = node.target
-        if target is torch.ops.higher_order.wrap_with_set_grad_enabled:
-            return self.copy(args[1], args[2:], modes._replace(no_grad=not args[0]))
-        if target is torch.ops.higher_order.wrap_with_autocast:
-            return self.copy(args[4], args[5:], modes._replace(autocast=(*modes.autocast, tuple(args[:3]))))
-        if target is operator.getitem and not isinstance(args[0], fx.Node):
-            return args[0][args[1]]
+        if target is aten._assert_tensor_metadata.default:  # it would insist on the CPU
+            return None
         if target is OPERATOR:
             target, args = call_function, (self._calls[args[0]], *args[1:])
-        # Objects that code cannot spell, such as the branches of torch.cond, travel beside the node.
+        # Objects that code cannot spell, such as the branches of torch.cond, are kept beside the node.
         objects = {index: item for index, item in enumerate(args) if isinstance(item, fx.GraphModule | FunctionCall)}
         args = tuple(None if index in objects else item for index, item in enumerate(args))
-        made = self.graph.create_node(node.op, target, args, dict(kwargs))
-        kept = {key: node.meta[key] for key in ("val", "nn_module_stack", "stack_trace") if key in node.meta}
-        made.meta.update(kept, modes=modes, objects=objects)
+        made = self.graph.create_node("call_function", target, args, dict(kwargs))
+        kept: dict[str, Any] = {
+            key: node.meta[key] for key in ("val", "nn_module_stack", "stack_trace") if key in node.meta
+        }
+        made.meta.update(kept, modes=self._modes, objects=objects)
         return made
+
+
+@contextmanager
+def mode_switches_kept() -> Iterator[None]:
+    """Export wraps `no_grad` and `autocast` blocks in subgraphs, and in doing so loses a `no_grad` inside an `autocast`."""
+    with ExitStack() as stack:
+        for name in ("replace_set_grad_with_hop_pass", "replace_autocast_with_hop_pass"):
+            stack.enter_context(patch(f"torch._export.passes.{name}.{name}", lambda *graph: graph))
+        yield
 
 
 def call_function(call: FunctionCall, tensors: Sequence[Tensor], sizes: Sequence[int]) -> list[Tensor]:
