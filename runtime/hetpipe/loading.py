@@ -5,7 +5,6 @@ import importlib
 import inspect
 import random
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -63,7 +62,9 @@ def _find_function(reference: str) -> Any:
             f"spec.task: there is no module {module_name!r}; install it, or put it on PYTHONPATH "
             "or, for `hetpipe run`, beside the manifest"
         ) from None
-    function = reduce(lambda found, name: getattr(found, name, None), path.split("."), module)  # type: ignore[arg-type]
+    function: Any = module
+    for name in path.split("."):
+        function = getattr(function, name, None)
     if not callable(function):
         raise HetPipeError(f"spec.task: module {module_name!r} has no function {path!r}")
     return function

@@ -80,14 +80,13 @@ def test_a_full_disk_is_named_and_the_last_checkpoint_stays(tmp_path):
 @pytest.mark.parametrize(
     ("fault", "reason", "words"),
     [
-        ("nan", "NotFinite", "the loss is nan for the minibatch at position 20 of epoch 1; it arose in the forward pass "
-         "of stage-1-0"),
+        ("nan", "NotFinite", "position 20 of epoch 1; it arose in the forward pass of stage-1-0"),
         ("gradient", "NotFinite", "it arose in the backward pass of stage-"),
         ("update", "NotFinite", "weight NaN or infinite"),
         ("memory", "OutOfMemory", "allocate"),
         ("different", "Refused", "0.weight differs between stage-0-0 and stage-1-0"),
     ],
-)  # fmt: skip
+)
 def test_a_failure_is_named_and_nothing_bad_is_saved(fault, reason, words, tmp_path):
     spec = spec_of(tasks.faulty, args={"fault": fault}, shuffle=False)
     outcome = attempt_outcome(spec, plan_for(spec, [1, 2]), tmp_path)

@@ -33,7 +33,7 @@ class SavedCheckpoint:
                 yield from ((key, part.get_tensor(key)) for key in filter(wanted, part.keys()))
 
     def weight_shapes(self) -> dict[str, list[int]]:
-        shapes = {}
+        shapes: dict[str, list[int]] = {}
         for path in self._parts():
             with safe_open(path, "pt") as part:
                 keys = [key for key in list(part.keys()) if key.startswith(WEIGHTS)]

@@ -45,7 +45,7 @@ def run_job(job: Job, out: Path, nodes: Path | None, profile: Path | None, trace
     with _locked(out), tempfile.TemporaryDirectory() as timelines:
         earlier = _newest_state(resume_candidates(out, owner, resume_dir))
         with console.status("Measuring the model and planning"):
-            plan = plan_locally(spec, out, nodes, profile, earlier and earlier.samples_per_step)
+            plan = plan_locally(spec, out, nodes, profile, earlier.samples_per_step if earlier else None)
         if isinstance(plan, Outcome):
             return _report_failure(plan, out)
         print_plan(plan)

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import Any, Literal
 
 import torch
-import torch.distributed as dist
+import torch.distributed
 
 from hetpipe.failures import Failure
 from hetpipe.metrics import ProcessMetrics
@@ -19,6 +19,8 @@ from hetpipe_core.routes import Chunk, chunks
 
 Channel = Literal["control", "pipeline", "exchange"]
 Spawn = Callable[[Callable[[], object]], None]
+
+dist: Any = torch.distributed  # its stubs lack the classes that build a group directly on a store
 
 _JOIN = timedelta(days=7)  # heartbeats enforce the real deadline, and know whom to blame
 
@@ -127,7 +129,9 @@ def _lane(store: Any, receiving: bool, options: Any, direct: bool) -> Lane:
     gloo = dist.ProcessGroupGloo(dist.PrefixStore("gloo", store), rank, 2, options)
     if not direct:
         return Lane(gloo)
-    nccl = dist.ProcessGroupNCCL(dist.PrefixStore("nccl", store), rank, 2, _JOIN)
+    nccl_options = dist.ProcessGroupNCCL.Options()
+    nccl_options._timeout = _JOIN
+    nccl = dist.ProcessGroupNCCL(dist.PrefixStore("nccl", store), rank, 2, nccl_options)
     greeting = [torch.zeros(1, device="cuda")]  # NCCL connects on first use; here that happens in the agreed order
     (nccl.recv(greeting, 0, 0) if receiving else nccl.send(greeting, 1, 0)).wait()
     torch.cuda.synchronize()
