@@ -1,0 +1,124 @@
+"""Runs a peer's program with one process for each device, in one torch.distributed group."""
+
+import os
+import tempfile
+import time
+import traceback
+from itertools import count
+from multiprocessing.connection import wait
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from benchmarks.testbed.bed import Point
+from hetpipe.loading import load_batch, load_task
+from hetpipe.local.child import Child
+from hetpipe_core.attempt import Outcome
+
+WARM_UP_STEPS = 2
+FEWEST_STEPS = 3
+
+
+class Pace:
+    """Makes a device take `slowdown` times the CPU time that it uses, by HetPipe's own rule.
+
+    `settle` sleeps off the work since `start`, and goes on counting. Waiting for others must lie outside.
+    """
+
+    def __init__(self, slowdown):
+        self._slowdown, self._overslept = slowdown, 0.0
+        self.start()
+
+    def start(self):
+        self._began, self._cpu = time.monotonic(), time.thread_time()
+
+    def settle(self):
+        due = self._began + (time.thread_time() - self._cpu) * self._slowdown - self._overslept
+        self._overslept = 0.0
+        if self._slowdown > 1 and (left := due - time.monotonic()) > 0:
+            time.sleep(left)
+            self._overslept = time.monotonic() - due
+        self.start()
+
+    def __enter__(self):
+        self.start()
+
+    def __exit__(self, *_):
+        self.settle()
+
+
+class Rank:
+    def __init__(self, bed, rank):
+        self.bed, self.rank, self.world = bed, rank, len(bed.devices)
+        self.device = bed.devices[rank].torch_device
+        self.pace = Pace(bed.devices[rank].slowdown)
+        self.task = load_task(bed.spec())
+        self.model = self.task.model.to(self.device)
+
+    def batches(self, size):
+        """Loading is not slowed, for HetPipe either."""
+        data = self.task.data
+        for first in count(self.rank * 1000, size):
+            batch = load_batch(self.task, data, [(first + index) % len(data) for index in range(size)], first)
+            yield [part.to(self.device) for part in batch]
+
+    def time(self, step, samples_per_step, together=True):
+        """Ranks that train together agree on a number of steps after the warm-up, and exchange nothing else."""
+        for _ in range(WARM_UP_STEPS):
+            began = self._now()
+            step()
+        steps = torch.tensor(max(FEWEST_STEPS, round(self.bed.seconds / (self._now() - began))), device=self.device)
+        if together:
+            dist.all_reduce(steps, dist.ReduceOp.MAX)
+        began = self._now()
+        for _ in range(int(steps)):
+            step()
+        if together:
+            dist.barrier()
+        return [Point(0, began), Point(int(steps) * samples_per_step, self._now())]
+
+    def _now(self):
+        if self.device.type == "cuda":
+            torch.cuda.synchronize()
+        return time.monotonic()
+
+
+def run_ranks(bed, program, *arguments):
+    """What `program(Rank, *arguments)` returns on each device."""
+    with tempfile.TemporaryDirectory() as folder:
+        children, results = [], {}
+        try:
+            for rank in range(len(bed.devices)):
+                children.append(Child(f"rank-{rank}", Path(folder), _serve, bed, rank, folder, program, arguments))
+            while waiting := [child for child in children if child.name not in results]:
+                wait([child.news for child in waiting] + [child.process.sentinel for child in waiting])
+                for child in waiting:
+                    for news in child.read()[:1]:
+                        if isinstance(news, Outcome):
+                            raise RuntimeError(f"{news.message}\n{news.traceback}")
+                        results[child.name] = news
+        finally:
+            for child in children:
+                child.close()
+    return [results[child.name] for child in children]
+
+
+def _serve(send, bed, rank, folder, program, arguments):
+    try:
+        device = bed.devices[rank]
+        bed.enter(device.node)
+        os.environ["GLOO_SOCKET_IFNAME"] = "eth0" if bed.network else "lo"
+        torch.set_num_threads(1)
+        if device.card is not None:
+            torch.cuda.set_device(device.card)
+        me = Rank(bed, rank)
+        backend = "gloo" if device.card is None else "nccl"
+        dist.init_process_group(backend, f"file://{folder}/store", rank=rank, world_size=len(bed.devices))
+        dist.barrier()
+        result = program(me, *arguments)
+        dist.barrier()
+        send(result)
+        time.sleep(3600)  # until the others have reported too
+    except BaseException as error:
+        send(Outcome(process=f"rank-{rank}", reason="Crashed", message=repr(error), traceback=traceback.format_exc()))
