@@ -169,6 +169,26 @@ def unseeded_generator():
     return classifier(Around(lambda model, x: x * np.random.default_rng().uniform(1, 100)))
 
 
+class Merging(nn.Linear):
+    """Like some LoRA layers, it adds its adapter to its weight when it is switched to eval mode."""
+
+    def __init__(self):
+        super().__init__(WIDTH, 3)
+        self.adapter = nn.Parameter(torch.ones(3, WIDTH).tril())
+
+    def train(self, mode=True):
+        if mode != self.training:
+            self.weight.data += -self.adapter.data if mode else self.adapter.data
+        return super().train(mode)
+
+    def forward(self, x):
+        return super().forward(x) + (x @ self.adapter.T if self.training else 0)
+
+
+def merged_for_evaluation():
+    return classifier(Merging())
+
+
 def inference_block():
     def middle(model, x):
         with torch.inference_mode():

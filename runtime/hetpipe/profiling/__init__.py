@@ -55,6 +55,8 @@ def _measure_layers(task: Task, spec: JobSpec, batches: Survey, device: torch.de
         return _measure(task, spec, batches, subjects, splitter.layout, device, product, startup_mib)
     except torch.OutOfMemoryError:
         raise UnusableDevice(f"one layer of the model does not fit {product}; {_SMALLER}") from None
+    except RuntimeError as error:  # if the fault is in the user's own code, measuring that raises it again
+        raise Unsplittable(f"its exported graph fails on {product} at {spec.precision}: {error}") from error
 
 
 def _measure_whole(

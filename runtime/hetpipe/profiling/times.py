@@ -19,28 +19,29 @@ BUDGET_SECONDS = 1.5
 
 
 def layer_times(subjects: Mapping[int, Subject], precision: Precision, device: torch.device) -> dict[int, Times]:
-    """By batch size. A size that does not fit the card is left out."""
-    if device.type == "cpu":
-        return _cpu_times(subjects, precision, device)
+    """By batch size."""
+    return (_cpu_times if device.type == "cpu" else card_times)(subjects, precision, device)
+
+
+def card_times(subjects: Mapping[int, Subject], precision: Precision, device: torch.device) -> dict[int, Times]:
+    """A size that does not fit the card is left out, unless none fits."""
     times = {}
     for size, subject in subjects.items():
         try:
-            times[size] = _card_times(subject, precision, device)
+            times[size] = _one_by_one(subject, precision, device)
         except torch.OutOfMemoryError:
             if not times and size == min(subjects):
                 raise
     return times
 
 
-def _card_times(subject: Subject, precision: Precision, device: torch.device) -> Times:
-    def seconds(trial: Trial) -> float:
-        return sum(trial.timed()[0])
-
+def _one_by_one(subject: Subject, precision: Precision, device: torch.device) -> Times:
     times, inputs = [], subject.inputs
     for layer in range(subject.layer_count):
         trial = Trial.of(subject, subject.code(layer, layer), inputs, precision, device)
         inputs = trial.timed()[1]  # the first run also picks kernels and fills the allocator's cache
-        repeats = int(np.clip(BUDGET_SECONDS / subject.layer_count / seconds(trial), FEWEST_ROUNDS, MOST_ROUNDS))
+        affordable = BUDGET_SECONDS / subject.layer_count / sum(trial.timed()[0])
+        repeats = int(np.clip(affordable, FEWEST_ROUNDS, MOST_ROUNDS))
         times.append(np.median([trial.timed()[0] for _ in range(repeats)], axis=0))
         del trial
     return [(float(forward), float(backward)) for forward, backward in times]

@@ -2,7 +2,6 @@
 
 import io
 import logging
-import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
@@ -22,7 +21,7 @@ from hetpipe.splitting.inventory import Inventory, hollow
 from hetpipe.splitting.objective import autocast, call_objective, randomness_kept
 from hetpipe.splitting.plain_metrics import model_output
 from hetpipe.splitting.python_state import Place, PythonState, line_that_changes
-from hetpipe.splitting.refusal import Unsplittable, model_line
+from hetpipe.splitting.refusal import Unsplittable, explain_failure
 from hetpipe.splitting.rewrites import tidy
 from hetpipe.splitting.trace import Copier, Trace, mode_switches_kept
 from hetpipe.splitting.unread import Unread
@@ -58,7 +57,7 @@ def _settle(export: "_Export") -> Trace:
                 raise
         except Exception as error:
             if not unread:
-                raise _explain(error) from error
+                raise explain_failure(error) from error
             if export.unread == unread:
                 export.unread.clear()
         else:
@@ -135,10 +134,9 @@ class _Export:
             stack.enter_context(torch.enable_grad())
             for device_type in {"cpu", self._device_type}:
                 stack.enter_context(autocast(device_type, self._precision))
-            stack.callback(model.train, model.training)
-            model.train(self._purpose == "train")
-            stack.callback(PythonState(self._task).restore)
+            stack.callback(PythonState(self._task).restore)  # the modules' modes too
             stack.enter_context(inventory.replaced(stand_ins))
+            model.train(self._purpose == "train")
             return torch.export.export(_Root(model, self._run), (inputs,), dynamic_shapes=(shapes,), strict=False)
 
     def _run(self, inputs: list[Any]) -> list[Any]:
@@ -165,8 +163,7 @@ class _Export:
             self._line = next(iter(lines), None)
             for kind in ("generators", "numbers", "tensors"):
                 self._changed[kind] = [place for place in getattr(state, kind) if place.changed()]
-        assigned = {name: now for name, old in buffers.items() if (now := self._inventory.current(name)) is not old}
-        self._inventory.install(buffers)
+            assigned = {name: now for name, old in buffers.items() if (now := self._inventory.current(name)) is not old}
         for name, value in assigned.items():
             if value is None or (name in self._inventory.keys and value.shape != buffers[name].shape):
                 raise Unsplittable(f"its forward pass changes the shape of the buffer {name}", "give it a fixed shape")
@@ -175,9 +172,7 @@ class _Export:
 
     def _copy(self, program: ExportedProgram, calls: list[FunctionCall]) -> Trace:
         model, copier = self._task.model, Copier(calls)
-        tensors = dict(model.named_parameters(remove_duplicate=False)) | dict(
-            model.named_buffers(remove_duplicate=False)
-        )
+        tensors = dict([*model.named_parameters(remove_duplicate=False), *model.named_buffers(remove_duplicate=False)])
         inputs: list[fx.Node] = []
         state: dict[str, fx.Node] = {}
         constants: dict[fx.Node, Tensor] = {}
@@ -214,20 +209,6 @@ def _is_traced(value: Any) -> bool:
 
 def _stand_in(tensor: Tensor) -> Tensor:
     return nn.Parameter(hollow(tensor), tensor.requires_grad) if isinstance(tensor, nn.Parameter) else hollow(tensor)
-
-
-def _explain(error: Exception) -> Unsplittable:
-    line = model_line(traceback.extract_tb(error.__traceback__))
-    summary = next(iter(str(error).strip().splitlines()), "")
-    if type(error).__name__ in ("GuardOnDataDependentSymNode", "DataDependentOutputException"):
-        return Unsplittable(
-            "its Python code depends on the values in a tensor",
-            "use torch.where in place of `if`, and .item() in place of float()",
-            line,
-        )
-    if ".numpy()" in summary:
-        return Unsplittable("it hands a tensor to NumPy", "compute that with torch", line)
-    return Unsplittable(f"torch.export failed with {type(error).__name__}: {summary[:300]}", line=line)
 
 
 @contextmanager

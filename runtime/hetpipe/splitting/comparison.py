@@ -17,6 +17,7 @@ from hetpipe.splitting.python_state import PythonState
 from hetpipe.splitting.refusal import Unsplittable
 from hetpipe.splitting.segments import CutGraph
 from hetpipe.splitting.splitter import Splitter
+from hetpipe.task import Task
 from hetpipe_core.job import JobSpec
 
 CPU = torch.device("cpu")
@@ -34,14 +35,13 @@ def check_split(splitter: Splitter, spec: JobSpec) -> None:
     for purpose in purposes:
         data = task.data if purpose == "train" else task.eval_data
         picker = random.Random(spec.seed)
-        state, training = PythonState(task), task.model.training
+        state = PythonState(task)
         try:
             with randomness_kept(), torch.set_grad_enabled(purpose == "train"):
                 sizes = [min(size, spec.batch_size) for size in (2, 4)]
                 batches = [load_batch(task, data, picker.choices(range(len(data)), k=n), spec.seed) for n in sizes]
                 _compare(splitter, purpose, batches)
         finally:
-            task.model.train(training)
             state.restore()
 
 
@@ -53,12 +53,11 @@ def _compare(splitter: Splitter, purpose: Purpose, batches: list[Any]) -> None:
         graphs.append(graphs[-1] if same else splitter.graph(purpose, batch, "fp32", CPU))
     cut_buffers, own_buffers = ({name: inventory.tensors[name].clone() for name in inventory.buffers} for _ in "ab")
     compared = [name for name in inventory.buffers if name in inventory.keys or name in splitter.layout.changing]
-    task.model.train(purpose == "train")
     state = PythonState(task)
     with inventory.replaced(own_buffers):
         for graph, batch in zip(graphs, batches, strict=True):
             seed_everything(0)
-            expected = _with_gradients(call_objective(task, purpose, _copied(batch)), inventory.trainable)
+            expected = _with_gradients(_run_own_code(task, purpose, batch), inventory.trainable)
             expected |= {f"buffer {name}": inventory.current(name) for name in compared}
             seed_everything(0)
             try:
@@ -70,10 +69,19 @@ def _compare(splitter: Splitter, purpose: Purpose, batches: list[Any]) -> None:
             if name := _first_difference(expected, found | {f"buffer {name}": cut_buffers[name] for name in compared}):
                 raise _mismatch(purpose, name, state)
         state = PythonState(task)
-        call_objective(task, purpose, _copied(batches[-1]))
+        _run_own_code(task, purpose, batches[-1])
         for place in state.lengths + state.numbers:
             if place.changed():
                 raise Unsplittable(f"each call changes {place.path} in Python", "keep that value in a buffer")
+
+
+def _run_own_code(task: Task, purpose: Purpose, batch: Any) -> dict[str, Any]:
+    """It leaves the model in train mode, as on a stage. Some merge their weights when they switch to eval mode."""
+    try:
+        task.model.train(purpose == "train")
+        return call_objective(task, purpose, _copied(batch))
+    finally:
+        task.model.train()
 
 
 def _copied(batch: Any) -> Any:

@@ -61,8 +61,13 @@ class EagerStage:
             self._training = purpose == "train"
             self._task.model.train(self._training)
         versions = {name: weights[name] for name, own in self.trainable.items() if weights[name] is not own}
+        places = [(weight, weight.data) for weight in self.trainable.values()]
         with self._inventory.replaced(versions), autocast(self._device.type, self._precision):
             results = call_objective(self._task, purpose, inputs[0])
+        for weight, place in places:
+            # After `weight.data = value`, or an RNN's flatten_parameters, the flat vector would miss every update.
+            if weight.data_ptr() != place.data_ptr():
+                weight.data = place.copy_(weight.data)
         self._follow_assignments()
         return results
 

@@ -51,6 +51,8 @@ class PythonState:
         self._seen.update(map(id, modules.values()))
         for path, module in modules.items():
             self._visit_table(f"{path}.{{}}", vars(module), _DEPTH)
+            tables = [table for key, table in vars(module).items() if key in _MODULE_TABLES and isinstance(table, dict)]
+            self._undo += [functools.partial(_refill, table, dict(table)) for table in tables]  # buffers and hooks
             self._visit("", type(module).forward, _DEPTH)
             for hook in [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]:
                 self._visit(f"a hook on {path}", hook, _DEPTH)

@@ -44,5 +44,20 @@ def model_line(frames: Iterable[traceback.FrameSummary] | None = None) -> str | 
     return "\n  called from ".join(describe_line(frame.filename, frame.lineno) for frame in shown) or None
 
 
+def explain_failure(error: Exception) -> Unsplittable:
+    """Says why export raised this."""
+    line = model_line(traceback.extract_tb(error.__traceback__))
+    summary = next(iter(str(error).strip().splitlines()), "")
+    if type(error).__name__ in ("GuardOnDataDependentSymNode", "DataDependentOutputException"):
+        return Unsplittable(
+            "its Python code depends on the values in a tensor",
+            "use torch.where in place of `if`, and .item() in place of float()",
+            line,
+        )
+    if ".numpy()" in summary:
+        return Unsplittable("it hands a tensor to NumPy", "compute that with torch", line)
+    return Unsplittable(f"torch.export failed with {type(error).__name__}: {summary[:300]}", line=line)
+
+
 def is_installed(filename: str) -> bool:
     return any(folder in filename for folder in _INSTALLED)

@@ -105,7 +105,7 @@ class Copier:
 
 @contextmanager
 def mode_switches_kept() -> Iterator[None]:
-    """Export wraps `no_grad` and `autocast` blocks in subgraphs, and in doing so loses a `no_grad` inside an `autocast`."""
+    """Export would wrap `no_grad` and `autocast` blocks in subgraphs, and lose a `no_grad` inside an `autocast`."""
     with ExitStack() as stack:
         for name in ("replace_set_grad_with_hop_pass", "replace_autocast_with_hop_pass"):
             stack.enter_context(patch(f"torch._export.passes.{name}.{name}", lambda *graph: graph))

@@ -56,6 +56,7 @@ def test_export_names_the_cause_the_line_and_the_way_out(name, cause, capsys):
         ("memory_from_the_second_call", "another loss .* keeps model.previous"),
         ("growing_list", "changes model.history"),
         ("unseeded_generator", "another (loss|gradient)"),
+        ("merged_for_evaluation", "another loss than its own code does in eval mode"),
         ("inference_block", "another gradient of first.weight"),
     ],
 )

@@ -187,6 +187,20 @@ def test_a_whole_model_finds_its_changing_buffers_without_changing_them():
     assert stage.changing_buffers()["9.calls"] == 1
 
 
+def test_a_whole_model_that_assigns_to_a_weight_s_data_stays_in_the_flat_vector():
+    def middle(model, x):
+        model.head.weight.data = model.head.weight.data.clamp(-0.1, 0.1)
+        return x
+
+    task = classifier(Around(middle))
+    stage = open_stage(task, spec_of(heavy), first_layer=0, last_layer=0, layer_count=1, whole=True, device=CPU)
+    flat = torch.ones(3 * WIDTH, dtype=torch.float64)
+    stage.trainable["head.weight"].data = flat.view(3, WIDTH)
+    run([stage], "train", batch_of(task, [0, 1]))
+    stage.trainable["head.weight"].data.add_(1)
+    assert flat.tolist() == pytest.approx([1.1] * 3 * WIDTH)
+
+
 def heavy():
     sizes = [WIDTH, 1024, 1024, 1024, 1024, 1024, 1024, 3]
     return classifier(nn.Sequential(*(nn.Linear(a, b) for a, b in pairwise(sizes))))

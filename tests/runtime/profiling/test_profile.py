@@ -1,0 +1,221 @@
+import json
+import random
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional as F
+from torch.utils.data import TensorDataset
+
+import hetpipe
+from hetpipe.cli import main
+from hetpipe.devices import UnusableDevice
+from hetpipe.profiling import measure_profile, passes, times
+from hetpipe.profiling.samples import batch_sizes
+from hetpipe.profiling.subjects import CutSubjects
+from hetpipe.splitting.splitter import Splitter
+from hetpipe_core.planner import load_profile
+from tests.models import classifier, classify, plain, task_of, unsplittable
+from tests.runtime.splitting.pipelines import CPU, batch_of, spec_of, task_from
+
+
+@pytest.fixture(autouse=True)
+def few_rounds(monkeypatch):
+    monkeypatch.setattr(times, "BUDGET_SECONDS", 0.01)
+
+
+def profile_of(function, **fields):
+    return measure_profile(spec_of(function, **fields), CPU, "cpu")
+
+
+class Chain(nn.Module):
+    """`last` shares its weight with `first`, `cold` is frozen and called twice, and `first` feeds `last` directly."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.cold, self.middle, self.last = (nn.Linear(8, 8, bias=False) for _ in range(4))
+        self.cold.requires_grad_(False)
+        self.last.weight = self.first.weight
+
+    def forward(self, x):
+        skip = self.first(x)
+        return self.last(self.cold(self.middle(self.cold(skip)))) + skip
+
+
+def chain(momentum=None):
+    def optimizer(named):
+        weights = [weight for _, weight in named]
+        return torch.optim.Adam(weights) if momentum is None else torch.optim.SGD(weights, momentum=momentum)
+
+    data = TensorDataset(torch.randn(40, 8), torch.randint(8, (40,)))
+    return hetpipe.Task(model=Chain(), data=data, loss=classify, optimizer=optimizer)
+
+
+def test_sizes_are_those_worked_out_by_hand():
+    profile = profile_of(chain, batchSize=8)
+    weight, row, label = 8 * 8 * 4, 8 * 4, 8
+    columns = {
+        field: [getattr(layer, field) for layer in profile.layers] for field in type(profile.layers[0]).model_fields
+    }
+    assert columns["name"] == ["first", "cold", "middle", "cold#2", "last"]
+    assert columns["inputs"] == [[], ["first"], ["cold"], ["middle"], ["first", "cold#2"]]
+    assert columns["parameter_bytes"] == [weight, weight, weight, 0, 0]
+    assert columns["trainable_values"] == [64, 0, 64, 0, 0]
+    assert columns["borrowed_bytes"] == [0, 0, 0, weight, 0]
+    assert columns["tied_bytes"] == [weight] * 4 + [0]
+    assert columns["cut_bytes"] == [row + label] + [2 * row + label] * 3 + [0]
+    assert columns["output_bytes"][1:4] == [row] * 3
+    assert columns["stored_bytes"][:4] == [row, 0, row, 0]  # a frozen layer does not keep its input
+    assert (profile.samples, profile.value_bytes, profile.unsplittable) == (40, 4, None)
+    assert profile.optimizer_copies == pytest.approx(2, abs=0.05)
+    assert profile.startup_mib > 50
+    assert profile.cards["cpu"].optimizer_seconds > 0
+    assert list(profile.seconds["cpu"]) == [2, 4, 8]
+    assert all(len(pairs) == 5 and min(map(min, pairs)) >= 0 for pairs in profile.seconds["cpu"].values())
+
+
+def test_sizes_follow_the_precision_and_the_optimizer():
+    profile = profile_of(chain, precision="bf16", args={"momentum": 0.9})
+    assert [layer.name for layer in profile.layers] == ["first", "cold", "middle", "cold#2", "last"]
+    assert profile.layers[1].cut_bytes == 2 * 8 * 2 + 8
+    assert profile.optimizer_copies == 1
+
+
+@pytest.mark.parametrize(("size", "sizes"), [(1, [1]), (2, [2]), (3, [3]), (5, [5, 2]), (64, [64, 32, 16])])
+def test_batch_sizes(size, sizes):
+    assert batch_sizes(size) == sizes
+
+
+def test_layer_times_are_medians_scaled_to_the_whole_model(monkeypatch):
+    """Here a pass costs a second for each step, and three more for the call. One round is disturbed."""
+    timed, calls = passes.Trial.timed, []
+
+    def counted(trial):
+        calls.append(trial)
+        steps = len(trial.code.code.graph.find_nodes(op="call_function", target=torch.ops.aten.linear.default))
+        seconds = (steps + 3) * (50 if len(calls) == 8 else 1)
+        return (seconds, 2 * seconds), timed(trial)[1]
+
+    monkeypatch.setattr(passes.Trial, "timed", counted)
+    assert np.array(profile_of(chain, batchSize=2).seconds["cpu"][2]) == pytest.approx(np.array([(1.6, 3.2)] * 5))
+
+
+def test_on_a_card_each_layer_is_loaded_alone_and_sizes_that_do_not_fit_are_left_out(monkeypatch):
+    timed, loaded = passes.Trial.timed, set()
+
+    def limited(trial):
+        loaded.add(len(trial.tensors))
+        if max(len(value) for value in trial.inputs if value.dim() == 1) > 4:
+            raise torch.OutOfMemoryError
+        return timed(trial)
+
+    monkeypatch.setattr(passes.Trial, "timed", limited)
+    task = task_from(chain)
+    subjects = CutSubjects(Splitter(task, 0), "fp32", CPU)
+    found = times.card_times({size: subjects(batch_of(task, range(size))) for size in (8, 4, 2)}, "fp32", CPU)
+    assert {size: len(pairs) for size, pairs in found.items()} == {4: 5, 2: 5}
+    assert max(loaded) == 1
+    with pytest.raises(UnusableDevice, match="one layer of the model does not fit cpu; lower spec.batchSize"):
+        profile_of(chain, batchSize=32)
+
+
+KEPT = {}
+
+
+def kept(name):
+    return KEPT[name]
+
+
+@pytest.mark.parametrize("function", [plain.statistics, unsplittable.step_counter])
+def test_profiling_changes_no_weight_buffer_or_random_state(function):
+    def snapshot():
+        others = [
+            hash(random.getstate()),
+            np.random.get_state()[2],
+            torch.get_num_threads(),
+            getattr(model, "steps", 0),
+        ]
+        tensors = {key: value.clone() for key, value in model.state_dict().items()}
+        return tensors | {"torch": torch.get_rng_state(), "others": torch.tensor(others)}
+
+    model = KEPT.setdefault(function.__name__, task_from(function)).model
+    random.random(), torch.rand(3), np.random.rand()
+    before = snapshot()
+    assert profile_of(kept, args={"name": function.__name__}).value_bytes == 8
+    torch.testing.assert_close(snapshot(), before, rtol=0, atol=0)
+    assert all(weight.grad is None for weight in model.parameters())
+
+
+def test_a_model_that_cannot_be_cut_is_one_layer_with_the_reason():
+    profile = profile_of(unsplittable.branch_on_data)
+    (layer,) = profile.layers
+    assert (layer.trainable_values, layer.parameter_bytes) == (63, 63 * 8)
+    assert layer.stored_bytes > 0
+    assert "x.mean() > 0" in profile.unsplittable
+
+
+def test_a_bug_in_the_model_is_raised_as_itself():
+    with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
+        profile_of(misshapen)
+
+
+def misshapen():
+    return classifier(nn.Linear(5, 3))
+
+
+def varying(lengths, baked=False):
+    def loss(model, batch):
+        length = int(batch.shape[1]) if baked else batch.shape[1]
+        return F.mse_loss(model(batch), batch) / length
+
+    data = [torch.ones(length, 4, dtype=torch.float64) for length in lengths]
+    model = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4))
+    return task_of(
+        model, data, loss, collate=lambda rows: nn.utils.rnn.pad_sequence(rows, batch_first=True), eval_data=None
+    )
+
+
+def test_memory_is_sized_on_long_batches():
+    profile = profile_of(varying, args={"lengths": [3] * 19 + [50]})
+    assert profile.layers[0].cut_bytes == 2 * 50 * 4 * 8
+
+
+def test_a_model_that_needs_a_graph_for_each_length_is_refused_before_training():
+    args = {"lengths": list(range(2, 1500)), "baked": True}
+    assert "int(batch.shape[1])" in profile_of(varying, batchSize=2, args=args).unsplittable
+    assert profile_of(varying, batchSize=2, args={"lengths": [3, 4] * 500, "baked": True}).unsplittable is None
+
+
+def test_the_command_writes_a_profile_that_the_planner_reads(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("sys.path", list(sys.path))
+    (tmp_path / "beside_the_manifest.py").write_text(f"from {__name__} import chain\n")
+    spec = {"task": "beside_the_manifest:chain", "batchSize": 4, "devices": {"kind": "cpu"}}
+    job = {"apiVersion": "hetpipe.io/v1alpha1", "kind": "HetPipeJob", "metadata": {"name": "chain"}, "spec": spec}
+    (manifest := tmp_path / "job.yaml").write_text(json.dumps(job))
+
+    assert main(["profile", str(manifest), "--out", str(tmp_path / "absent" / "profile.json")]) == 1
+    assert "--out" in capsys.readouterr().err
+    assert main(["profile", str(manifest), "--out", str(tmp_path / "profile.json")]) == 0
+    assert "5 layers, 128 trainable weights" in capsys.readouterr().out
+    assert len(load_profile(tmp_path / "profile.json").layers) == 5
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_model_larger_than_the_card_is_profiled():
+    total = torch.cuda.get_device_properties(0).total_memory
+    torch.cuda.empty_cache()
+    torch.cuda.set_per_process_memory_fraction((torch.cuda.memory_reserved() + 640 * 2**20) / total)
+    try:
+        profile = measure_profile(spec_of(large), torch.device("cuda", 0), "card")
+    finally:
+        torch.cuda.set_per_process_memory_fraction(1.0)
+    assert sum(layer.parameter_bytes for layer in profile.layers) == 2**30
+    assert profile.cards["card"].memory_mib == total // 2**20
+
+
+def large():
+    model = nn.Sequential(*(nn.Linear(2048, 2048, bias=False) for _ in range(64)))
+    data = TensorDataset(torch.randn(8, 2048), torch.arange(8))
+    return hetpipe.Task(model=model, data=data, loss=classify, optimizer=lambda named: torch.optim.SGD(named))
