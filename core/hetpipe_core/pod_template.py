@@ -74,6 +74,8 @@ def with_defaults(template: Object) -> Object:
     pod = {
         "automountServiceAccountToken": False,
         "enableServiceLinks": False,
+        # Process 1 drops a SIGTERM that comes before it has a handler, and then sits out its whole grace period.
+        "shareProcessNamespace": not (template.get("spec") or {}).get("hostPID"),
         "securityContext": {
             "runAsNonRoot": not _wants_root(template.get("spec") or {}),
             "runAsUser": USER_ID,
