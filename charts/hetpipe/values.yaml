@@ -23,7 +23,10 @@ resources:
   requests: {cpu: 100m, memory: 256Mi}
   limits: {memory: 1Gi}
 nodeSelector: {}
-tolerations: []
+# By default Kubernetes would leave the operator on a lost node for five minutes, just when jobs need a new plan.
+tolerations:
+  - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 20}
+  - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 20}
 affinity: {}
 priorityClassName: ""
 podLabels: {}

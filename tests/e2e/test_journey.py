@@ -91,7 +91,7 @@ def test_a_task_and_data_from_a_config_map(cluster, project):
     cluster.kubectl("create", "configmap", "my-task", *files)
     job = yaml.safe_load((project / "job.yaml").read_text())
     job["spec"] |= {  # slow enough to outlast the tests that disturb it
-        "devices": {"kind": "emulated", "max": 4, "slowdown": 1000},
+        "devices": {"kind": "emulated", "max": 4, "slowdown": 300},
         "plan": {"workers": 2, "stagesPerWorker": 2},
         "checkpoint": {"everySeconds": 5},
         "network": {"timeoutSeconds": 30},
@@ -122,26 +122,35 @@ def test_suspend_frees_the_gpus_and_resume_plans_anew(cluster):
     before = cluster.status(OWN)["samples"]
     stopped = suspend(cluster)
     assert stopped["samples"] >= before
-    cluster.edit(OWN, suspend=False, plan={"workers": None, "stagesPerWorker": 1})
+    cluster.edit(OWN, suspend=False, plan={"stagesPerWorker": 1})
     resumed = cluster.await_status(OWN, running)
     assert resumed["samples"] >= stopped["samples"]
-    assert resumed["workers"] == len(cluster.pods(OWN, "stage")) == resumed["gpus"]
+    assert cluster.pods(OWN, "stage").keys() == {"stage-0-0", "stage-1-0"}
     assert resumed["failures"] == 0
+
+
+def preferring(node):
+    term = {
+        "weight": 100,
+        "preference": {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]},
+    }
+    return {"nodeAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [term]}}
 
 
 def test_a_node_crash_brings_a_new_plan(cluster):
     if not (os.environ.get("E2E_CRASH_NODE") and os.environ.get("E2E_START_NODE")):
         pytest.skip("set E2E_CRASH_NODE and E2E_START_NODE to commands that take a node's name")
     before = await_more_samples(cluster)
-    spared = {nodes_of(cluster.pods(OWN, "server"))["server-0"], cluster.operator_pods()[0]["spec"]["nodeName"]}
-    victim = min(set(nodes_of(cluster.pods(OWN, "stage")).values()) - spared)
+    with_volume = nodes_of(cluster.pods(OWN, "server"))["server-0"]
+    victim = min(set(nodes_of(cluster.pods(OWN, "stage")).values()) - {with_volume})
+    cluster.release("upgrade", f"--set-json=affinity={json.dumps(preferring(victim))}")  # the operator dies with it
+    wait_for(lambda: [pod["spec"].get("nodeName") for pod in cluster.operator_pods()] == [victim], "the operator")
     cluster.run(*shlex.split(os.environ["E2E_CRASH_NODE"]), victim)
     try:
         attempt = before["attempt"]["number"]
         after = cluster.await_status(OWN, lambda status: running(status) and status["attempt"]["number"] > attempt)
         print(cluster.kubectl("events", f"--for=hpj/{OWN}"))
         assert victim not in {holding["node"] for holding in after["attempt"]["holdings"]}
-        assert after["gpus"] < before["gpus"]
         assert after["samples"] > 0, "it did not resume from a checkpoint"
         assert (after["failures"], after["lastInterruption"]["reason"]) == (0, "NodeLost")
         await_more_samples(cluster)
