@@ -79,4 +79,4 @@ def one_f_one_b(me, cuts, microbatches):
             optimizer.step()
             optimizer.zero_grad()
 
-    return me.time(step, samples)
+    return me.time(step, samples, warm_up=1)

@@ -1,5 +1,6 @@
 """Runs a peer's program with one process for each device, in one torch.distributed group."""
 
+import math
 import os
 import tempfile
 import time
@@ -15,9 +16,6 @@ from benchmarks.testbed.bed import Point
 from hetpipe.loading import load_batch, load_task
 from hetpipe.local.child import Child
 from hetpipe_core.attempt import Outcome
-
-WARM_UP_STEPS = 2
-FEWEST_STEPS = 3
 
 
 class Pace:
@@ -63,12 +61,12 @@ class Rank:
             batch = load_batch(self.task, data, [(first + index) % len(data) for index in range(size)], first)
             yield [part.to(self.device) for part in batch]
 
-    def time(self, step, samples_per_step, together=True):
+    def time(self, step, samples_per_step, together=True, warm_up=2):
         """Ranks that train together agree on a number of steps after the warm-up, and exchange nothing else."""
-        for _ in range(WARM_UP_STEPS):
+        for _ in range(warm_up):
             began = self._now()
             step()
-        steps = torch.tensor(max(FEWEST_STEPS, round(self.bed.seconds / (self._now() - began))), device=self.device)
+        steps = torch.tensor(math.ceil(self.bed.seconds / (self._now() - began)), device=self.device)
         if together:
             dist.all_reduce(steps, dist.ReduceOp.MAX)
         began = self._now()
