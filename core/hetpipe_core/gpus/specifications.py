@@ -66,12 +66,15 @@ SPECIFICATIONS = [
 ]
 
 _BRANDS = {"nvidia", "geforce", "tesla", "quadro", "amd", "instinct", "shared"}
+_GENERATIONS = {"ada", "blackwell"}
+"""They reuse the numbers of earlier cards."""
+_SPELLINGS = {"a10g": "a10"}
 _MIG = re.compile(r"(.*)[-_ ]mig[-_ ](?:\dc\.)?([1-7])g\.(\d{1,3})gb.*", re.IGNORECASE)
 
 
 def name_words(product: str) -> frozenset[str]:
     """What is left of a name without the differences between drivers, labellers and clouds."""
-    return frozenset(re.findall(r"[a-z0-9]+", product.lower())) - _BRANDS
+    return frozenset(_SPELLINGS.get(word, word) for word in re.findall(r"[a-z0-9]+", product.lower())) - _BRANDS
 
 
 @lru_cache(maxsize=1024)
@@ -87,7 +90,7 @@ def look_up(product: str | None) -> Specification | None:
         if words == known or (row.alias and words == name_words(row.alias)):
             return row
         model = next((word for word in re.findall(r"[a-z0-9]+", row.product.lower()) if not word.isalpha()), None)
-        if model in words and ("ada" in words) == ("ada" in known):
+        if model in words and words & _GENERATIONS == known & _GENERATIONS:
             related.append((-len(words & known), row.speed(), row.memory_gib, row))
     return min(related, key=lambda entry: entry[:3])[3] if related else None
 

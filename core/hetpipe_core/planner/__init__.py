@@ -13,6 +13,7 @@ from hetpipe_core.planner.problem import Problem
 from hetpipe_core.planner.profile_file import check_profile, load_profile
 from hetpipe_core.planner.refusal import check_counts, no_plan
 from hetpipe_core.planner.search import Search
+from hetpipe_core.planner.sizes import SEARCH_POSITIONS
 from hetpipe_core.profile import Profile
 
 __all__ = ["Links", "NoPlanError", "load_profile", "make_plan"]
@@ -42,7 +43,7 @@ def make_plan(
         search = Search(problem, thorough)
         named = {name: search.named(name) for name in POLICIES}
         chosen = search.auto([found for found in named.values() if found]) if policy == "auto" else named[policy]
-        if chosen or len(problem.sizes.search_positions) > problem.sizes.layers:
+        if chosen or problem.sizes.layers <= SEARCH_POSITIONS:
             break
     if chosen is None:
         raise no_plan(problem, policy)

@@ -1,6 +1,7 @@
 """The usual alternative: every card holds the whole model, and gradients are all-reduced after each minibatch."""
 
 from hetpipe_core.plan import Alternative
+from hetpipe_core.planner.cards import WSP_STEP_FACTOR
 from hetpipe_core.planner.memory import Role
 from hetpipe_core.planner.pipeline import MESSAGE_SECONDS
 from hetpipe_core.planner.policies import fastest_first
@@ -26,6 +27,8 @@ def all_reduce(problem: Problem) -> Alternative:
     slowest = 0.0
     for pool in pools:
         forward, backward, step = (sums.item(-1) for sums in pool.card.seconds(batch))
+        step /= 1 if problem.synchronous else WSP_STEP_FACTOR
+        forward += 2 * pool.card.pass_seconds
         sharing = 1.0
         if problem.spec.devices.kind == "cpu":
             sharing = max(1, nodes.count(pool.node) * 1000 / problem.hosts[pool.node].cpu_millis)

@@ -12,8 +12,12 @@ from hetpipe_core.job import JobSpec
 from hetpipe_core.planner.sizes import MIB, Sizes, Vector
 from hetpipe_core.profile import CPU, Profile
 
-GPU_TIME_FACTOR = 1.07
+GPU_TIME_FACTOR = 1.05
 """Training on GPUs takes this much longer than its layers did alone. Fitted; see docs/planner.md."""
+PASS_SECONDS = 0.001
+"""What the runtime adds to each pass of a stage, whatever its size. Fitted; see docs/planner.md."""
+WSP_STEP_FACTOR = 1.5
+"""Clipping and keeping versions go over the weights about half as often as the optimizer does."""
 HEADROOM = 0.08
 """The share of a card left free for fragmentation and kernels' scratch space."""
 CONTEXT_MIB = 512
@@ -46,6 +50,10 @@ class Card:
     """By batch size: the running sums of forward and backward times, as two rows."""
     step: Vector
     _seconds: dict[int, Seconds] = field(default_factory=dict)
+
+    @property
+    def pass_seconds(self) -> float:
+        return PASS_SECONDS * self.slowdown
 
     def seconds(self, batch: int) -> Seconds:
         if batch not in self._seconds:
@@ -82,7 +90,10 @@ class CardCatalogue:
         self._headroom = HEADROOM + extra_headroom
         self._known = [row for product in dict.fromkeys(products) if (row := look_up(product))]
         self._cards: dict[tuple[str | None, int | None], Card] = {}
-        self.notes: dict[str, None] = {}
+        self._guesses: dict[str, dict[str, None]] = {}
+
+    def notes(self) -> list[str]:
+        return [f"{', '.join(products)}: {guess}." for guess, products in self._guesses.items()]
 
     def card(self, product: str | None, memory_mib: int | None) -> Card:
         if (product, memory_mib) not in self._cards:
@@ -101,6 +112,7 @@ class CardCatalogue:
         room = memory_mib * MIB * (1 - self._headroom) - context
         measured = {batch: sums * scale for batch, sums in self._measured(source).items()}
         step = self._sizes.trainable / max(self._sizes.trainable[-1], 1) * self._step_seconds(source) * scale
+        step *= WSP_STEP_FACTOR if self._spec.sync.mode == "wsp" else 1
         return Card(product, memory_mib, context, room, slowdown, measured, step)
 
     def _estimate(self, product: str | None) -> tuple[str, float]:
@@ -113,13 +125,13 @@ class CardCatalogue:
         if wanted is None:
             slowest = max(sources, key=self._whole_seconds)
             if slowest != CPU and not self._known:
-                self._note(product, f"is not known, so it is taken to be as fast as the profile's {slowest}")
+                self._note(product, f"speed unknown, so the estimate is that of the profile's {slowest!r}")
                 return slowest, 1.0
             wanted = self._stand_in(product)
         speed = self._speed(wanted)
         source = min(sources, key=lambda name: (not look_up(name), abs(math.log(self._source_speed(name) / speed))))
-        guess = "" if source == CPU or look_up(source) else f", taken for a {_UNNAMED.product}"
-        self._note(product, f"was not measured: its times are an estimate from specifications and {source!r}{guess}")
+        guess = "" if source == CPU or look_up(source) else f" (taken for a {_UNNAMED.product})"
+        self._note(product, f"not measured; the estimate scales the times of {source!r}{guess} by specifications")
         return source, self._source_speed(source) / speed
 
     def _emulate(self, product: str | None) -> tuple[str, float, float]:
@@ -144,7 +156,7 @@ class CardCatalogue:
 
     def _stand_in(self, product: str | None) -> Specification:
         row = min(self._known or SPECIFICATIONS, key=self._speed)
-        self._note(product, f"is not known, so it is taken to be as fast as a {row.product}")
+        self._note(product, f"speed unknown, so the estimate is that of a {row.product}")
         return row
 
     def _memory(self, product: str | None) -> int:
@@ -153,7 +165,7 @@ class CardCatalogue:
             return found.memory_mib
         row = look_up(product)
         mib = int(row.memory_gib * 1024 * REPORTED_SHARE) if row and row.memory_gib else ASSUMED_MEMORY_MIB
-        self._note(product, f"has no memory label, so it is taken to have {mib:,} MiB")
+        self._note(product, f"no memory label, so the estimate is {mib:,} MiB")
         return mib
 
     def _step_seconds(self, source: str) -> float:
@@ -181,4 +193,4 @@ class CardCatalogue:
         return row.speed(self._spec.precision)
 
     def _note(self, product: str | None, text: str) -> None:
-        self.notes[f"{product or 'A card without a product label'} {text}."] = None
+        self._guesses.setdefault(text, {})[product or "Cards without a product label"] = None

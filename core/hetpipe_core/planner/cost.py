@@ -11,7 +11,7 @@ import math
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
-from hetpipe_core.planner.pipeline import MESSAGE_SECONDS, Layout, Timing
+from hetpipe_core.planner.pipeline import MESSAGE_SECONDS, Layout, Shape, Timing
 from hetpipe_core.planner.problem import Problem
 from hetpipe_core.planner.servers import Occupancy, Placement, Servers
 from hetpipe_core.planner.simulator import drain_seconds, steady_period
@@ -57,6 +57,16 @@ class CostModel:
                     break
         return best
 
+    def waits(self, prediction: Prediction) -> dict[Shape, float]:
+        """For each shape of worker, its simulated time over the closed form's."""
+        workers, in_flight = prediction.layout
+        minibatches = self.filled(prediction.layout, prediction.wave_length)[1]
+        return {
+            shape: self._pipeline_seconds(timing, in_flight, minibatches, True)
+            / (minibatches * timing.least_period(in_flight))
+            for shape, timing in {worker.shape: worker.timing for worker in workers}.items()
+        }
+
     def filled(self, layout: Layout, wave_length: int) -> tuple[int, int]:
         """A wave's samples, and its minibatches for each worker. A step kept from an earlier plan may not fill it."""
         per_round = len(layout.workers) * self.problem.spec.batch_size
@@ -77,9 +87,9 @@ class CostModel:
                     Limit(total, "worker", worker) if seconds >= exchange.seconds else exchange._replace(seconds=total)
                 )
                 continue
-            limits.append(Limit(seconds, "worker", worker))
+            limits.append(Limit(seconds + timing.step, "worker", worker))
             if exchange.seconds:
-                cycle = (exchange.seconds + timing.round_trips()[0]) / (problem.sync.clock_distance + 1)
+                cycle = (exchange.seconds + timing.step + timing.round_trips()[0]) / (problem.sync.clock_distance + 1)
                 limits.append(exchange._replace(seconds=max(cycle, exchange.seconds)))
         link_bytes = self._link_bytes(layout, servers, minibatches)
         limits += [Limit(size / problem.node_links[node], "link", node) for node, size in link_bytes.items()]

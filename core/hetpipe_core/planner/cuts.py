@@ -36,7 +36,7 @@ def stage_costs(
             terms = problem.memory.terms(role, recompute, batch)
             fits = ordered & (terms.end[ends] - terms.start[starts, None] <= card.room_bytes)
         seconds = stage_seconds(problem, card, batch, recompute)
-        np.subtract(seconds[ends], seconds[starts, None], out=cost, where=fits)
+        np.subtract(seconds[ends] + 2 * card.pass_seconds, seconds[starts, None], out=cost, where=fits)
         problem.effort.spent += 25 + cost.size // 200
     return cost
 

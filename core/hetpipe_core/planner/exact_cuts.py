@@ -28,7 +28,7 @@ SOLVER_EFFORT = 0.02
 def exact_cuts(problem: Problem, shape: Shape, batch: int, in_flight: int) -> Cuts | None:
     if len(shape.cards) == 1:
         return fit_cuts(problem, shape, batch, in_flight, (0, problem.sizes.layers))
-    table = CutTable(problem, shape, batch, in_flight, problem.sizes.positions)
+    table = CutTable(problem, shape, batch, in_flight, problem.sizes.positions_for(len(shape.cards), True))
     known = best_of_table(problem, table, shape, batch, in_flight)
     if known is None:
         return None
@@ -64,17 +64,20 @@ class _CutModel:
         self, problem: Problem, shape: Shape, batch: int, in_flight: int, known: float, bottleneck: float
     ) -> None:
         model, stages, tick = self._model, len(shape.cards), known / _TICKS
-        period = model.new_int_var(int(bottleneck / tick), _TICKS + 4 * stages, "period")
+        most = _TICKS + 4 * stages  # with room for rounding
+        period = model.new_int_var(int(bottleneck / tick), most, "period")
         roles = problem.memory.roles(stages, in_flight, shape.exchanging)
         sent = problem.sizes.crossing * batch + problem.sizes.tied
-        round_trip = cp_model.LinearExpr.constant(0)
+        round_trip: cp_model.LinearExpr = cp_model.LinearExpr.constant(0)
         for stage in reversed(range(stages)):
-            card, busy = shape.cards[stage], model.new_int_var(0, _TICKS + 4 * stages, "busy")
+            card, busy = shape.cards[stage], model.new_int_var(0, most, "busy")
             choices = {flag: model.new_bool_var("") for flag in recompute_choices(problem, stage, stages)}
             model.add_exactly_one(choices.values())
             for recompute, chosen in choices.items():
                 ticks = stage_seconds(problem, card, batch, recompute) / tick
-                takes = model.add(busy >= self._at(stage + 1, ticks) - self._at(stage, ticks))
+                takes = model.add(
+                    busy >= self._at(stage + 1, ticks + 2 * card.pass_seconds / tick) - self._at(stage, ticks)
+                )
                 if recompute:
                     takes.only_enforce_if(chosen)
                 start, end = problem.memory.terms(roles[stage], recompute, batch)
@@ -82,12 +85,14 @@ class _CutModel:
                 used = self._at(stage + 1, np.ceil(end / unit)) - self._at(stage, np.floor(start / unit))
                 model.add(used <= int(card.room_bytes / unit)).only_enforce_if(chosen)
             model.add(period >= busy)
-            round_trip += busy
+            way = cp_model.LinearExpr.constant(0)
             if stage < stages - 1:
                 hop = shape.hops[stage]
                 model.add(period >= self._at(stage + 1, sent / hop.bytes_per_second * hop.crowding / tick))
-                round_trip += self._at(stage + 1, 2 * (sent / hop.bytes_per_second + MESSAGE_SECONDS) / tick)
-                model.add(held(stages, in_flight)[stage] * period >= round_trip)
+                way = self._at(stage + 1, 2 * (sent / hop.bytes_per_second + MESSAGE_SECONDS) / tick)
+            later, round_trip = round_trip, model.new_int_var(0, in_flight * most, "round trip")
+            model.add(round_trip >= busy + way + later)
+            model.add(held(stages, in_flight)[stage] * period >= round_trip)
         model.minimize(period)
 
     def solve(self, problem: Problem, known: Cuts) -> tuple[int, ...] | None:

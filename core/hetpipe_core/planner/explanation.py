@@ -58,7 +58,7 @@ def _bottleneck(problem: Problem, prediction: Prediction) -> str:
 
 
 def _notes(problem: Problem, prediction: Prediction) -> list[str]:
-    notes = list(problem.catalogue.notes)
+    notes = problem.catalogue.notes()
     if problem.profile.unsplittable:
         notes.append(f"The model cannot be cut, so each worker has one stage: {problem.profile.unsplittable}")
     if problem.link_assumed and prediction.cross_node_bytes:

@@ -18,15 +18,15 @@ class Arranger:
         self._timing = cache(partial(timing_of, problem))
         self._last: tuple[Grouping, list[Shape]] = (), []
 
-    def arrange(self, grouping: Grouping, in_flight: int) -> Layout | None:
-        """With quick cuts. None if some worker does not fit its cards."""
+    def arrange(self, grouping: Grouping, in_flight: int, waits: dict[Shape, float] | None = None) -> Layout | None:
+        """With quick cuts, or None if a worker does not fit. `waits` are factors by which shapes miss their bounds."""
         problem = self._problem
         if grouping is not self._last[0]:
             self._last = grouping, shapes_of(problem, grouping)
         shapes = self._last[1]
         counts = Counter(shapes)
         problem.effort.spent += 10 + 5 * len(grouping) + 2 * sum(map(len, grouping))
-        batches = self._batches(counts, in_flight)
+        batches = self._batches(counts, in_flight, waits or {})
         if batches is None:
             return None
         workers = []
@@ -52,14 +52,18 @@ class Arranger:
     def worker(self, pools: tuple[int, ...], shape: Shape, batch: int, cuts: Cuts) -> Worker:
         return Worker(pools, shape, batch, cuts, self._timing(shape, batch, cuts))
 
-    def _batches(self, counts: Counter[Shape], in_flight: int) -> dict[Shape, list[int]] | None:
+    def _batches(
+        self, counts: Counter[Shape], in_flight: int, waits: dict[Shape, float]
+    ) -> dict[Shape, list[int]] | None:
         problem, shapes = self._problem, list(counts)
         if problem.spec.plan.batch_by_speed is False:
             return {shape: [problem.spec.batch_size] * count for shape, count in counts.items()}
 
+        factors = [waits.get(shape, 1.0) for shape in shapes]
+
         def period(group: int, batch: int) -> float:
             problem.effort.spent += 2
-            return self._cutter.period(shapes[group], batch, in_flight)[0]
+            return self._cutter.period(shapes[group], batch, in_flight)[0] * factors[group]
 
         sizes = share_batches(list(counts.values()), period, problem.spec.batch_size, problem.least_batch)
         return None if sizes is None else dict(zip(shapes, sizes, strict=True))

@@ -72,7 +72,7 @@ class _Orders:
                     for row, bottlenecks in zip(rows, extended, strict=True):
                         self._reached[_plus(states[row], pool, 1)][pool] = bottlenecks
                     self._problem.effort.spent += 30 + len(rows) * (6 + len(self._positions) ** 2 // 500)
-        bottleneck, _, state, pool, position = min(endings)
+        bottleneck, _, state, pool, position = min(endings, default=(np.inf, 0, (), 0, 0))
         return () if bottleneck == np.inf else self._trace(bottleneck, state, pool, position)
 
     def _trace(self, bottleneck: float, state: State, pool: int, position: int) -> tuple[int, ...]:

@@ -46,7 +46,8 @@ class Timing(NamedTuple):
     backward: tuple[float, ...]
     send: tuple[float, ...]
     step: float = 0.0
-    """In synchronous mode, the slowest stage's optimizer step. Under WSP each backward pass includes its own."""
+    """Once a wave, on the slowest stage: the optimizer step in synchronous mode. Under WSP, where each backward pass
+    includes its own step, making the push and taking in the pull cost about one more."""
 
     def round_trips(self) -> list[float]:
         """For each stage: from the start of a forward pass to the end of its backward pass, in an empty pipeline."""
@@ -130,14 +131,16 @@ def timing_of(problem: Problem, shape: Shape, batch: int, cuts: Cuts) -> Timing:
         forward = seconds.forward.item(end) - seconds.forward.item(start)
         backward = seconds.backward.item(end) - seconds.backward.item(start) + recompute * forward
         step = seconds.step.item(end) - seconds.step.item(start)
-        forwards.append(forward)
-        backwards.append(backward if problem.synchronous else backward + step)
-        steps.append(step)
+        forwards.append(forward + card.pass_seconds)
+        backwards.append(backward + card.pass_seconds + (0 if problem.synchronous else step))
+        steps.append(step + card.pass_seconds)
     sends = tuple(
         problem.sizes.sent(position, batch) / hop.bytes_per_second
         for position, hop in zip(cuts.positions[1:], shape.hops, strict=False)
     )
-    return Timing(tuple(forwards), tuple(backwards), sends, max(steps) if problem.synchronous else 0.0)
+    return Timing(
+        tuple(forwards), tuple(backwards), sends, max(steps) if problem.synchronous or shape.exchanging else 0.0
+    )
 
 
 def crowded_period(shape: Shape, timing: Timing, in_flight: int) -> float:

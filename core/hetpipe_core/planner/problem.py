@@ -186,8 +186,9 @@ class Problem:
             if not roomy:
                 break
             counts[max(roomy, key=lambda node: self.hosts[node].cpu_millis / (counts[node] + 1))] += 1
+        sharing = math.ceil(self.fewest_devices / max(len(counts), 1))
         return [
-            Pool(node, self.catalogue.card(None, self.hosts[node].ram_mib), [None] * counts[node])
+            Pool(node, self.catalogue.card(None, max(1, self.hosts[node].ram_mib // sharing)), [None] * counts[node])
             for node in sorted(counts)
         ]
 

@@ -11,6 +11,7 @@ from hetpipe_core.planner.pipeline import recompute_choices
 from hetpipe_core.planner.policies import largest_first, policy_groupings
 from hetpipe_core.planner.problem import Problem
 from hetpipe_core.planner.seeds import single_pipelines
+from hetpipe_core.planner.servers import Occupancy
 from hetpipe_core.planner.sizes import MIB
 
 
@@ -78,22 +79,26 @@ def no_plan(problem: Problem, policy: Policy) -> NoPlanError:
             "plan.stagesPerWorker ask; change them, or set plan.policy to auto"
         )
     arranger = Arranger(problem)
-    if any(arranger.arrange(g, problem.in_flight_choices(max(map(len, g)))[0]) for g in allowed):
-        return NoPlanError(_short_of_ram(problem))
+    layouts = (arranger.arrange(g, problem.in_flight_choices(max(map(len, g)))[0]) for g in allowed)
+    if occupancies := [Occupancy(problem, layout) for layout in layouts if layout]:
+        return NoPlanError(_short_of_ram(problem, max(occupancies, key=lambda each: min(each.free_ram.values()))))
     return NoPlanError(_short_of_memory(problem, policy))
 
 
-def _short_of_ram(problem: Problem) -> str:
-    roomiest = max((problem.hosts[pool.node] for pool in problem.pools), key=lambda host: host.ram_mib)
-    for_server = max((problem.hosts[node] for node in problem.coordinators), key=lambda host: host.ram_mib)
-    stage = problem.stage_claim.ram(problem.memory.stage_ram(1, 1, False, 0))
-    whole = problem.stage_claim.ram(problem.memory.stage_ram(0, problem.sizes.layers, False, 0))
-    server = problem.server_claim.ram(problem.memory.server_ram(0, 0, coordinator=True))
+def _short_of_ram(problem: Problem, occupancy: Occupancy) -> str:
+    node = min(occupancy.free_ram, key=occupancy.free_ram.__getitem__)
+    if occupancy.free_ram[node] < 0:
+        host = problem.hosts[node]
+        return (
+            f"the nodes lack RAM: the job's stages would need {_mib(host.ram_mib * MIB - occupancy.free_ram[node])} "
+            f"on {host.node}, which has {host.ram_mib:,} MiB free; free some, add a node, or use fewer workers"
+        )
+    node = max(problem.coordinators, key=occupancy.free)
+    shard = problem.sizes.trainable.item(-1) / len(occupancy.stages) if (problem.spec.plan.workers or 1) > 1 else 0
+    needed = problem.server_claim.ram(problem.memory.server_ram(shard, 0, coordinator=True))
     return (
-        f"the nodes lack the RAM or CPU for the job's processes: a stage needs at least {_mib(stage)} of RAM "
-        f"({_mib(whole)} with the whole model) and {roomiest.node} has the most free, {roomiest.ram_mib:,} MiB; "
-        f"server 0 needs a further {_mib(server)} and some CPU, and {for_server.node} has {for_server.ram_mib:,} MiB "
-        f"and {for_server.cpu_millis}m. Free some, add a node, or ask for fewer workers"
+        f"no node has room for server 0, which needs about {_mib(needed)} of RAM, some CPU and a pod: beside the "
+        f"stages, {problem.hosts[node].node} has the most RAM, {_mib(occupancy.free(node))}; free some or add a node"
     )
 
 
@@ -112,8 +117,9 @@ def _short_of_memory(problem: Problem, policy: Policy) -> str:
 
     worst = max(range(layers), key=lambda layer: alone(layer, batch))
     layer = f"layer {worst} ({problem.profile.layers[worst].name}) needs {_mib(alone(worst, batch))}"
+    unnamed = "its share of a node's RAM" if spec.devices.kind == "cpu" else "without a product label"
     card = (
-        f"the largest device ({largest.product or 'without a product label'}) has {largest.memory_mib:,} MiB, "
+        f"the largest device ({largest.product or unnamed}) has {largest.memory_mib:,} MiB, "
         f"of which a stage may use {_mib(max(largest.room_bytes, 0))}"
     )
     cures = []

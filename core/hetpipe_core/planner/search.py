@@ -149,6 +149,9 @@ class Search:
             if _speed(best) >= 0.998 * _speed(bound):
                 break
             best = self._better(best, self._arranger.arrange(grouping, in_flight))
+        waits = self._model.waits(best)
+        if max(waits.values()) > 1.02 * min(waits.values()):
+            best = self._better(best, self._arranger.arrange(grouping, best.layout.in_flight, waits))
         return best
 
     def _refine(self, best: Prediction, budget: float) -> Prediction:
@@ -159,7 +162,7 @@ class Search:
             bound = self._estimate(grouping, in_flight)
             if bound and _speed(bound) > _speed(best):
                 best = self._better(best, bound.layout)
-        best = self._better(best, self._finer.arrange(grouping, best.layout.in_flight))
+        best = self._better(best, self._finer.arrange(grouping, best.layout.in_flight, self._model.waits(best)))
         best = self._better(best, self._arranger.recut(best.layout, 8 * self._unit))
         return polish(self._model, self._arranger, best, int(budget * self._unit))
 

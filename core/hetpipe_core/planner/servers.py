@@ -73,7 +73,7 @@ class Occupancy:
         candidates = candidates or [node for node in problem.coordinators if self._has_room(node, least)]
         if not candidates:
             return None
-        coordinator = max(candidates, key=self._free)
+        coordinator = max(candidates, key=self.free)
         nodes = [coordinator, *sorted(set(self.stages) - {coordinator})]
         least = problem.memory.server_ram(0, 0, coordinator=False)
         owners = [node for node in nodes if node in self.stages and self._has_room(node, least)]
@@ -88,7 +88,7 @@ class Occupancy:
             owners = [node for node in owners if node not in full]
         return None
 
-    def _free(self, node: int) -> float:
+    def free(self, node: int) -> float:
         return self.free_ram.get(node, self._problem.hosts[node].ram_mib * MIB)
 
     def _has_room(self, node: int, ram: float) -> bool:
@@ -98,7 +98,7 @@ class Occupancy:
             host.takes_servers
             and stages < host.pods
             and cpu_millis + problem.server_claim.cpu_millis(LEAST_CPU_MILLIS) <= host.cpu_millis
-            and problem.server_claim.ram(ram + MIB) <= self._free(node)
+            and problem.server_claim.ram(ram + MIB) <= self.free(node)
         )
 
     def _copies(self, nodes: list[int]) -> tuple[list[int], Vector]:

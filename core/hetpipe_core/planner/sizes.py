@@ -1,7 +1,7 @@
 """A profile's bytes, by position. Position i lies before layer i, so a stage is the layers between two positions."""
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ Vector = NDArray[np.float64]
 Positions = NDArray[np.intp]
 MIB = 2**20
 SEARCH_POSITIONS = 48
+FINAL_POSITIONS = 512
 
 
 def running_sum(values: Iterable[float] | Vector) -> Vector:
@@ -43,26 +44,29 @@ class Sizes:
         self.crossing = _crossing(profile)
         """Per sample, at each position. Nothing crosses the first and the last."""
         self.tied = np.array([0, *(layer.tied_bytes for layer in layers[:-1]), 0], np.float64)
-        self.positions = np.arange(self.layers + 1)
+        self._narrowest = cache(self._find_narrowest)
 
     def sent(self, position: int, batch: int) -> float:
         """The bytes of one minibatch across a cut, each way."""
         return self.crossing.item(position) * batch + self.tied.item(position)
 
     def positions_for(self, stages: int, thorough: bool = False) -> Positions:
-        few = not thorough and 2 * stages <= len(self.search_positions)
-        return self.search_positions if few else self.positions
+        """The cuts to try: a few while searching, else all but in a very long model."""
+        count = FINAL_POSITIONS if thorough else SEARCH_POSITIONS
+        while len(self._narrowest(count)) <= min(2 * stages, self.layers):
+            count *= 2
+        return self._narrowest(count)
 
-    @cached_property
-    def search_positions(self) -> Positions:
-        """The few cuts that the search tries: the narrowest in each equal share of time, weights and activations."""
-        if self.layers <= SEARCH_POSITIONS:
-            return self.positions
+    def _find_narrowest(self, count: int) -> Positions:
+        """One cut in each of this many equal shares of time, weights and activations."""
+        positions = np.arange(self.layers + 1)
+        if self.layers <= count:
+            return positions
         by_batch = next(iter(self._profile.seconds.values()))
         seconds = running_sum(sum(pair) for pair in by_batch[max(by_batch)])
-        parts = [(seconds, 6), (self.trainable + self.frozen, 1), (self.stored, 1), (self.positions, 1)]
+        parts = [(seconds, 6), (self.trainable + self.frozen, 1), (self.stored, 1), (positions, 1)]
         progress = sum(weight * part / max(part[-1], 1e-12) for part, weight in parts)
-        shares = np.floor(progress / np.max(progress) * SEARCH_POSITIONS)
+        shares = np.floor(progress / np.max(progress) * count)
         chosen = {0, self.layers}
         for share in np.unique(shares):
             within = np.flatnonzero(shares[1:-1] == share) + 1

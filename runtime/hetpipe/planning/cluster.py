@@ -1,6 +1,7 @@
 """Asks the current kubeconfig's cluster for its nodes and pods."""
 
 import json
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -25,7 +26,9 @@ def cluster_inventory(spec: JobSpec | None) -> Inventory:
 
     configuration = client.Configuration()
     try:
-        config.load_kube_config(client_configuration=configuration, persist_config=False)
+        config.load_kube_config(
+            os.environ.get("KUBECONFIG") or None, client_configuration=configuration, persist_config=False
+        )
     except (config.ConfigException, yaml.YAMLError, OSError, TypeError, AttributeError, ValueError) as error:
         raise NoCluster(f"there is no usable kubeconfig ({_first_line(error)}); set KUBECONFIG, {_INSTEAD}") from None
     configuration.retries = False

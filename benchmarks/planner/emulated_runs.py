@@ -1,0 +1,68 @@
+"""Predicted speed against `hetpipe run` on emulated GPUs."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from hetpipe_core.job import GROUP, KIND, VERSION
+from hetpipe_core.plan import read_plan
+
+CARDS = {"NVIDIA-TITAN-RTX": (24576, 2), "NVIDIA-GeForce-RTX-2060": (6144, 1), "Quadro-P4000": (8192, 1)}
+SLOWDOWN = 4
+CASES: dict[str, dict[str, Any]] = {
+    "one card": {"devices": {"max": 1}, "minibatches": 32},
+    "auto": {"minibatches": 96},
+    "equal batches": {"plan": {"workers": 4, "batchBySpeed": False}, "minibatches": 64},
+    "node partition": {"plan": {"policy": "nodePartition"}, "minibatches": 96},
+    "two pipelines": {"plan": {"workers": 2, "stagesPerWorker": 2}, "minibatches": 96},
+    "one pipeline": {"plan": {"workers": 1, "stagesPerWorker": 4}, "minibatches": 96},
+    "a starved pipeline": {"plan": {"workers": 1, "stagesPerWorker": 3, "inFlight": 1}, "minibatches": 32},
+    "recomputing": {"plan": {"workers": 1, "stagesPerWorker": 3, "recompute": True}, "minibatches": 64},
+    "synchronous": {
+        "plan": {"workers": 2, "stagesPerWorker": 2},
+        "sync": {"mode": "synchronous", "waveLength": 4},
+        "minibatches": 64,
+    },
+}
+
+
+def _node(index: int, product: str, memory_mib: int, count: int) -> dict[str, Any]:
+    labels = {"nvidia.com/gpu.product": product, "nvidia.com/gpu.memory": str(memory_mib)}
+    return {
+        "kind": "Node",
+        "metadata": {"name": f"node-{index}", "labels": labels},
+        "status": {
+            "allocatable": {"cpu": "16", "memory": "64Gi", "nvidia.com/gpu": str(count)},
+            "conditions": [{"type": "Ready", "status": "True"}],
+        },
+    }
+
+
+def _manifest(fields: dict[str, Any], slowdown: float) -> str:
+    spec = {"task": "hetpipe.examples.byte_gpt:task", "batchSize": 32, **fields}
+    spec["devices"] = {"kind": "emulated", "slowdown": slowdown, **fields.get("devices", {})}
+    return json.dumps({"apiVersion": f"{GROUP}/{VERSION}", "kind": KIND, "metadata": {"name": "bench"}, "spec": spec})
+
+
+def report(slowdown: float = SLOWDOWN) -> Iterator[str]:
+    yield "| Plan | Stages of each worker | In flight | Predicted samples/s | Emulated | Error |"
+    yield "| --- | --- | --- | --- | --- | --- |"
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        nodes = [_node(index, product, *card) for index, (product, card) in enumerate(CARDS.items())]
+        (folder / "nodes.json").write_text(json.dumps({"kind": "List", "items": nodes}))
+        for index, name in enumerate(CASES):
+            (folder / "job.json").write_text(_manifest(CASES[name], slowdown))
+            command = [sys.executable, "-m", "hetpipe", "run", "job.json", "--nodes", "nodes.json", "--out", str(index)]
+            subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+            plan = read_plan(json.loads((folder / str(index) / "plan.json").read_text()))
+            summary = json.loads((folder / str(index) / "summary.json").read_text())
+            reached, predicted = summary["samples"] / summary["seconds"], plan.samples_per_second
+            yield (
+                f"| {name} | {', '.join(str(len(worker.stages)) for worker in plan.workers)} | {plan.in_flight} "
+                f"| {predicted:.1f} | {reached:.1f} | {predicted / reached - 1:+.1%} |"
+            )

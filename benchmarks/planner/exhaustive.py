@@ -1,0 +1,151 @@
+"""The planner against brute force, which shares its cost model and none of its search."""
+
+import math
+from collections.abc import Iterator
+from functools import cache
+from itertools import combinations, permutations, product
+from typing import NamedTuple
+
+from benchmarks.planner.cases import small_case
+from hetpipe_core.planner import NoPlanError, make_plan
+from hetpipe_core.planner.cost import CostModel
+from hetpipe_core.planner.exact_cuts import exact_cuts
+from hetpipe_core.planner.pipeline import (
+    Cuts,
+    Grouping,
+    Layout,
+    Shape,
+    Timing,
+    Worker,
+    crowded_period,
+    fit_cuts,
+    shapes_of,
+    timing_of,
+)
+from hetpipe_core.planner.policies import POLICIES
+from hetpipe_core.planner.problem import Problem
+
+
+class Verdict(NamedTuple):
+    seed: int
+    fits: bool
+    shortfall: float
+    """How much slower `auto` is than the best layout, as a share of that. 1 if it missed the only plans."""
+    cut_problems: int
+    cut_excess: float
+    """The most by which the planner's cuts were slower than the best cuts."""
+    beaten_by_policy: bool = False
+    over_memory: bool = False
+
+
+def judge(seed: int) -> Verdict:
+    spec, inventory, profile = small_case(seed)
+    problem = Problem(spec, inventory, profile)
+    cuts = _check_cuts(problem)
+    try:
+        plan = make_plan(spec, inventory, profile)
+    except NoPlanError:
+        return Verdict(seed, False, float(fastest_above(problem, 0.0) > 0), *cuts)
+    assert plan.explanation is not None
+    named = [other.samples_per_second or 0 for other in plan.explanation.alternatives if other.name in POLICIES]
+    memory = {entry.node: entry.memory_mib or 0 for entry in inventory.gpus}
+    return Verdict(
+        seed,
+        True,
+        1 - plan.samples_per_second / fastest_above(problem, plan.samples_per_second),
+        *cuts,
+        beaten_by_policy=max(named) > plan.samples_per_second * (1 + 1e-9),
+        over_memory=any(stage.memory_mib > memory[stage.node] for stage in plan.stages),
+    )
+
+
+def all_cuts(problem: Problem, shape: Shape, batch: int, in_flight: int) -> Iterator[tuple[Cuts, Timing]]:
+    layers = problem.sizes.layers
+    for inner in combinations(range(1, layers), len(shape.cards) - 1):
+        if cuts := fit_cuts(problem, shape, batch, in_flight, (0, *inner, layers)):
+            yield cuts, timing_of(problem, shape, batch, cuts)
+
+
+def all_groupings(problem: Problem) -> list[Grouping]:
+    """Every subset of the cards, in every division into workers, in every order."""
+    found: set[Grouping] = set()
+    for count in range(1, len(problem.devices) + 1):
+        for order in set(permutations(problem.devices, count)):
+            for breaks in product((False, True), repeat=count - 1):
+                ends = [0, *(index + 1 for index, broken in enumerate(breaks) if broken), count]
+                found.add(tuple(sorted(order[ends[at] : ends[at + 1]] for at in range(len(ends) - 1))))
+    return sorted(filter(problem.allows, found))
+
+
+def fastest_above(problem: Problem, speed: float) -> float:
+    """The best speed over all groupings, minibatches in flight, batch sizes, cuts and server placements.
+
+    A layout is passed over only when a proven bound shows that it cannot beat `speed` or the best so far.
+    """
+    model, mean = CostModel(problem), problem.spec.batch_size
+
+    @cache
+    def options(shape: Shape, batch: int, in_flight: int) -> list[tuple[float, Cuts, Timing]]:
+        found = all_cuts(problem, shape, batch, in_flight)
+        return [(timing.least_period(in_flight), cuts, timing) for cuts, timing in found]
+
+    for grouping in all_groupings(problem):
+        shapes, total = shapes_of(problem, grouping), len(grouping) * mean
+        if sum(card.speed(total) for shape in shapes for card in shape.cards) <= speed:
+            continue
+        for in_flight in problem.in_flight_choices(max(map(len, grouping))):
+            for batches in _divisions(total, len(grouping), problem.least_batch):
+                choices = []
+                for pools, shape, batch in zip(grouping, shapes, batches, strict=True):
+                    quick = (rest for period, *rest in options(shape, batch, in_flight) if total / period > speed)
+                    choices.append([Worker(pools, shape, batch, *rest) for rest in quick])
+                    if not choices[-1]:
+                        break
+                for workers in product(*choices):
+                    bound = model.predict(Layout(workers, in_flight), simulated=False)
+                    if bound and bound.samples_per_second > speed:
+                        found = model.predict(bound.layout)
+                        speed = max(speed, found.samples_per_second if found else 0)
+    return speed
+
+
+def _divisions(total: int, parts: int, least: int) -> Iterator[tuple[int, ...]]:
+    if parts == 1:
+        yield (total,)
+        return
+    for first in range(least, total - least * (parts - 1) + 1):
+        for rest in _divisions(total - first, parts - 1, least):
+            yield first, *rest
+
+
+def _check_cuts(problem: Problem) -> tuple[int, float]:
+    """For one pipeline of each length, with few, enough and many minibatches in flight."""
+    batch, excesses = problem.spec.batch_size, []
+    for stages in range(2, min(len(problem.devices), problem.sizes.layers) + 1):
+        (shape,) = shapes_of(problem, (tuple(problem.devices[:stages]),))
+        for in_flight in {1, 2, stages, stages + 2}:
+            periods = (crowded_period(shape, t, in_flight) for _, t in all_cuts(problem, shape, batch, in_flight))
+            best, cuts = min(periods, default=math.inf), exact_cuts(problem, shape, batch, in_flight)
+            found = crowded_period(shape, timing_of(problem, shape, batch, cuts), in_flight) if cuts else math.inf
+            excesses.append(0.0 if found == best else found / best - 1)
+    return len(excesses), max(excesses)
+
+
+def report(cases: int = 240) -> Iterator[str]:
+    verdicts = [judge(seed) for seed in range(cases)]
+    fitting = [verdict for verdict in verdicts if verdict.fits]
+    worst = max(verdicts, key=lambda verdict: verdict.shortfall)
+    yield "| Check | Result |\n| --- | --- |"
+    yield f"| seeded cases, and those with a plan | {cases}, {len(fitting)} |"
+    yield f"| refused although a plan exists | {sum(v.shortfall > 0 for v in verdicts if not v.fits)} |"
+    yield (
+        f"| worst excess over the best cuts, in {sum(v.cut_problems for v in verdicts):,} pipelines "
+        f"| {max(v.cut_excess for v in verdicts):.4%} |"
+    )
+    yield (
+        f"| `auto` below the best layout: mean, worst | {sum(v.shortfall for v in fitting) / len(fitting):.2%}, "
+        f"{worst.shortfall:.2%} (seed {worst.seed}) |"
+    )
+    yield f"| more than 2% below it | {sum(v.shortfall > 0.02 for v in verdicts)} |"
+    yield f"| slower than a named policy | {sum(v.beaten_by_policy for v in verdicts)} |"
+    yield f"| above a card's memory | {sum(v.over_memory for v in verdicts)} |"
