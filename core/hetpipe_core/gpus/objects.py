@@ -38,6 +38,8 @@ class Node:
     @classmethod
     def of(cls, raw: Raw) -> "Node":
         metadata, spec, status = raw["metadata"], raw.get("spec") or {}, raw.get("status") or {}
+        if not metadata["name"]:
+            raise ValueError("metadata.name is empty")
         return cls(
             name=str(metadata["name"]),
             labels={sys.intern(key): str(value) for key, value in (metadata.get("labels") or {}).items()},

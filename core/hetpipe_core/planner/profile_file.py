@@ -6,7 +6,7 @@ from pydantic import ValidationError
 
 from hetpipe_core.documents import read_documents
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.profile import PROFILE_VERSION, Profile
+from hetpipe_core.profile import PROFILE_VERSION, Profile, ProfileRecord
 from hetpipe_core.record import check_format_version
 
 MAX_BYTES = 64 * 2**20
@@ -15,12 +15,16 @@ _LARGEST = 2**53
 _ADVICE = "write a new one with `hetpipe profile`"
 
 
+class _Header(ProfileRecord):
+    format_version: int = PROFILE_VERSION
+
+
 def load_profile(path: Path) -> Profile:
     documents = read_documents(path, max_bytes=MAX_BYTES)
     if len(documents) != 1 or not isinstance(documents[0], dict):
         raise HetPipeError(f"{path} is not a profile, which is one object with `layers` and `seconds`; {_ADVICE}")
-    check_format_version("profile", documents[0].get("format_version", PROFILE_VERSION), PROFILE_VERSION)
     try:
+        check_format_version("profile", _Header.model_validate(documents[0]).format_version, PROFILE_VERSION)
         profile = Profile.model_validate(documents[0])
     except ValidationError as error:
         first = error.errors()[0]

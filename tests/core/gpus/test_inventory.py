@@ -129,6 +129,7 @@ def test_items_of_a_node_list_need_no_kind(tmp_path):
         ({"items": [pod()]}, "lists no nodes"),
         ({"items": [node(), {"kind": "Node"}]}, "item 2 is not a valid Node: it lacks 'metadata'"),
         (node(resources={"nvidia.com/gpu": "two"}), "nvidia.com/gpu is 'two'"),
+        (node(name=None), "name is empty"),
         (node(taints="none"), "wrong type"),
     ],
 )

@@ -26,6 +26,12 @@ def test_every_published_profile_loads(shared):
     assert len(layers) == 8 and layers["densenet121"] == 429
 
 
+@pytest.mark.parametrize("version", [1, 1.0, "1"])
+def test_a_profile_reads_back_however_its_version_is_spelled(tmp_path, version):
+    (tmp_path / "profile.json").write_text(json.dumps(chain().to_json() | {"format_version": version}))
+    assert load_profile(tmp_path / "profile.json") == chain()
+
+
 def test_a_skip_connection_crosses_every_cut_that_it_spans():
     graph = {"a": [], "b": ["a"], "side": ["a"], "c": ["b"], "sum": ["c", "a"]}
     layers = [
