@@ -153,6 +153,18 @@ class Cluster:
                     nodes.add(reservation.claim[1])
         return {node for node in nodes if node}
 
+    def has_room(self, holdings: list[Holding]) -> bool:
+        wanted = {holding.node: holding.requests for holding in holdings}
+        with self.lock:
+            left = {name: Counter(self._nodes[name].allocatable) for name in wanted if name in self._nodes}
+            for pod in self.pods():
+                if pod.node is not None and pod.node in left:
+                    left[pod.node].subtract(pod.requests)
+                    left[pod.node]["pods"] -= 1
+        return all(
+            node in left and left[node][name] >= count for node in wanted for name, count in wanted[node].items()
+        )
+
     def reserved(self) -> dict[Key, Reservation]:
         with self.lock:
             return dict(self._reservations)

@@ -82,7 +82,8 @@ class Controller:
             return 1
         except Exception as error:
             self._errors[key] += 1
-            if isinstance(error, ApiError) and error.status == 409:  # someone edited the job meanwhile
+            if isinstance(error, ApiError) and error.status in (404, 409) and PLURAL in str(error):
+                # Someone edited or deleted the job meanwhile.
                 return min(0.05 * self._errors[key], 1)
             self._metrics.reconcile_errors.inc()
             log.error("%s/%s: reconcile failed: %s", *key, error, exc_info=not isinstance(error, TRANSIENT))

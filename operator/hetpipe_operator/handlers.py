@@ -1,5 +1,6 @@
 """kopf watches the jobs. Its one handler only enqueues, and it writes nothing to them."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -28,4 +29,6 @@ def watch_jobs(namespaces: tuple[str, ...], on_change: Callable[[Key, str | None
     settings.watching.server_timeout = 300
     settings.watching.client_timeout = 330
     settings.watching.connect_timeout = 10
+    # The main thread takes the signals.
+    logging.getLogger("kopf._core.reactor.running").addFilter(lambda record: "OS signals" not in str(record.msg))
     kopf.run(registry=registry, settings=settings, standalone=True, clusterwide=not namespaces, namespaces=namespaces)

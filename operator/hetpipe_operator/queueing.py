@@ -30,7 +30,7 @@ def deal(tickets: Iterable[Ticket], free: Counter[Pool]) -> Iterator[tuple[Key, 
         yield ticket.key, offer
         if not offer:
             exhausted.add(id(ticket.pools))
-        kept = ticket.enough or sum(offer.values())
+        kept = sum(offer.values()) if ticket.enough is None else ticket.enough
         for pool, count in offer.items():
             left[pool] -= min(count, kept)
             kept -= min(count, kept)

@@ -33,6 +33,8 @@ def reconcile(job: Visit) -> None:
         job.cluster.reserve(job.key, reservation(job.raw, job.status) or reservation(job.raw, job.stored))
     for event in job.events:
         _announce(job, event)
+    if job.fault is not None:
+        raise job.fault
 
 
 def reservation(raw: Object, status: JobStatus) -> Reservation | None:
@@ -45,18 +47,19 @@ def reservation(raw: Object, status: JobStatus) -> Reservation | None:
 
 def _advance(job: Visit) -> None:
     state = job.stored.attempt.state if job.stored.attempt else "Over"
+    if not job.finished:
+        edits.take_in(job)
     if state == "Stopping":
         stopping.drain(job)
     if job.finished:
         if state == "Over":
             lifetime.expire(job)
         return
-    edits.take_in(job)
     if state == "Launched":
         (training if job.attempt.step == "Training" else profiling).watch(job)
     if job.finished or lifetime.hold_back(job):
         return
-    if state == "Planned":
+    if state == "Planned" and job.attempt.state == state:
         launch.launch(job)
     elif state == "Over":
         admission.admit(job)

@@ -46,6 +46,11 @@ class Settings(BaseModel):
     retry_seconds: float = Field(10, gt=0)
     """How often a blocked job is checked, and the first pause after an attempt that never trained."""
 
+    @property
+    def poll_seconds(self) -> float:
+        """How often pods that are starting are asked whether they are done."""
+        return self.retry_seconds / 5
+
     @field_validator("job_namespaces", mode="before")
     @classmethod
     def _split(cls, value: object) -> object:

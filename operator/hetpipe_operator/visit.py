@@ -82,6 +82,8 @@ class Visit:
         self.events: list[Event] = []
         self.again_in = RESYNC_SECONDS
         self.in_line = False
+        self.fault: Exception | None = None
+        """A fault in HetPipe, to be raised once the status says so."""
 
     @cached_property
     def spec(self) -> JobSpec:

@@ -5,6 +5,7 @@ import pytest
 from tests.apiserver import running_api_server
 from tests.operator.installation import OperatorProcess, install_chart
 from tests.operator.site import Site
+from tests.operator.streams import Streams
 
 HOME = "hetpipe-system"
 SCRAPERS = [{"namespaceSelector": {"matchLabels": {"team": "monitoring"}}}]
@@ -53,3 +54,10 @@ def site(server, operator):
     site = Site(server)
     yield site
     site.close()
+
+
+@pytest.fixture
+def streams(server, tmp_path):
+    streams = Streams(server, tmp_path / "volume")
+    yield streams
+    streams.stop()

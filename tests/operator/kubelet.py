@@ -56,9 +56,13 @@ class Kubelet:
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
-    def stop(self):
+    def rest(self):
+        """Leave the pods as they are, but go on answering for them."""
         self._stopped.set()
         self._thread.join()
+
+    def stop(self):
+        self.rest()
         for listener in self._listeners.values():
             listener.server_close()
 

@@ -25,13 +25,11 @@ def holds(status, kind):
 
 
 class Site:
-    def __init__(self, server, name=None, kubelet=Kubelet):
-        self.server, self.name = server, name or f"site-{secrets.token_hex(3)}"
-        if name is None:
-            marks = {"pod-security.kubernetes.io/warn": "restricted"}
-            server.request("POST", "/api/v1/namespaces", {"metadata": {"name": self.name, "labels": marks}})
+    def __init__(self, server):
+        self.server, self.name = server, f"site-{secrets.token_hex(3)}"
+        server.request("POST", "/api/v1/namespaces", {"metadata": {"name": self.name}})
         wait_for(lambda: self.list("serviceaccounts"), "the namespace's ServiceAccount")
-        self.kubelet = kubelet(server, self.name)
+        self.kubelet = Kubelet(server, self.name)
         self._cluster_objects = []
 
     def close(self):

@@ -1,8 +1,11 @@
+import signal
 import time
+
+import pytest
 
 from hetpipe_core.attempt import Progress, process_names
 from hetpipe_operator import labels
-from tests.apiserver import wait_for
+from tests.apiserver import Refused, wait_for
 from tests.operator.kubelet import label, planned_node
 from tests.operator.models import GPU
 from tests.operator.site import condition, holds
@@ -117,7 +120,7 @@ def test_suspending_frees_the_gpus_and_resuming_plans_anew(site):
         podTemplate={"metadata": {"labels": {"a": "b"}}},
     )
     status, second = job.reaches("Running"), job.attempt
-    assert (status["gpus"], status["restarts"], holds(status, "EditsIgnored")) == (4, 0, None)
+    assert (status["gpus"], status["restarts"]) == (4, 0)
     assert second.number > first.number
     assert second.token != first.token
     assert second.plan.sync.samples_per_wave == first.plan.sync.samples_per_wave
@@ -127,21 +130,51 @@ def test_suspending_frees_the_gpus_and_resuming_plans_anew(site):
     assert len(job.own("configmaps")) == 1
 
 
-def test_edits_that_the_api_server_cannot_refuse_are_ignored_and_reported(site):
+def test_an_edit_takes_effect_even_if_the_operator_missed_the_suspension(site, operator):
     site.add_nodes("a", gpus=1)
-    job = site.apply(args={"lr": 0.1, "nested": {"list": [1, None]}})
+    args = {"lr": 0.1, "nested": {"list": [1, 2]}}
+    job = site.apply(args=args)
     job.reaches("Running")
-    job.edit(args={"lr": 0.2}, podTemplate={"metadata": {"labels": {"a": "b"}}})
+    template = {"metadata": {"labels": {"a": "b"}}}
+    for edit in ({"args": {"nested": {"list": [1, 3]}}}, {"podTemplate": template}):
+        with pytest.raises(Refused, match="change"):
+            job.edit(**edit)
+
+    operator.process.send_signal(signal.SIGSTOP)
+    job.edit(suspend=True, podTemplate=template)
+    job.edit(suspend=False)
+    operator.process.send_signal(signal.SIGCONT)
+    assert job.reaches("Running", attempt=2)["restarts"] == 0
+    assert (label(job.pod("stage-0-0"), "a"), job.attempt.spec.args) == ("b", args)
+
+
+def test_an_edit_that_the_api_server_cannot_see_is_ignored_and_reported(site):
+    site.add_nodes("a", gpus=1)
+    job = site.apply(args={"lr": 0.1})
+    job.reaches("Running")
+    job.edit(args={"lr": None, "rate": 0.2})
 
     status = job.until(lambda status: holds(status, "EditsIgnored"))
-    assert "spec.args and spec.podTemplate" in condition(status, "EditsIgnored")["message"]
+    assert "spec.args" in condition(status, "EditsIgnored")["message"]
     site.kubelet.remove(job.pod("stage-0-0"))
     job.restarts()
-    assert job.attempt.spec.args == {"lr": 0.1, "nested": {"list": [1, None]}}
-    assert label(job.pod("stage-0-0"), "a") is None
+    assert job.attempt.spec.args == {"lr": 0.1}
 
-    job.edit(args={"lr": 0.1}, podTemplate={"metadata": None})
+    job.edit(args={"lr": 0.1, "rate": None})
     job.until(lambda status: not holds(status, "EditsIgnored"))
+
+
+def test_a_server_that_is_slow_to_exit_keeps_no_gpu_from_the_next_job(site):
+    site.add_nodes("a", gpus=1)
+    first = site.apply("first")
+    first.reaches("Running")
+    second = site.apply("second")
+    second.waits("Queued")
+    site.kubelet.removes = lambda pod: label(pod, labels.ROLE) != "server"
+    first.finish()
+    second.until(lambda status: status["phase"] != "Pending")
+    assert first.status["attempt"]["state"] == "Stopping"
+    assert first.pod("server-0")["metadata"]["deletionGracePeriodSeconds"] == 5
 
 
 def test_the_active_deadline_fails_a_job_and_its_time_to_live_removes_it(site, operator):

@@ -32,8 +32,8 @@ def make_attempt(owner: Owner, number: int, spec: JobSpec, plan: Plan, token: st
         plan=plan,
         coordinator_host=f"{owner.name_of(number, COORDINATOR)}-0.{owner.base}.{owner.namespace}.svc",
         join_seconds=spec.start_deadline_seconds + _JOIN_MARGIN_SECONDS,
-        output_dir=_on_claim((spec.output and spec.output.path) or owner.name),
-        resume_dir=_on_claim(resume_from) if resume_from else None,
+        output_dir=on_claim((spec.output and spec.output.path) or owner.name),
+        resume_dir=on_claim(resume_from) if resume_from else None,
         scratch_dir=SCRATCH_DIR,
     )
 
@@ -105,6 +105,6 @@ def network_policy(owner: Owner, peers: list[Object]) -> Object:
     return {"metadata": owner.metadata(owner.base), "spec": spec}
 
 
-def _on_claim(path: str) -> str:
+def on_claim(path: str) -> str:
     """`resumeFrom` may be absolute, for `hetpipe run`. No path leaves the claim."""
     return posixpath.normpath(OUTPUT_DIR + posixpath.normpath("/" + path.lstrip("/")))

@@ -4,9 +4,12 @@ import secrets
 from collections import Counter
 from contextlib import suppress
 
+from hetpipe_core.errors import HetPipeError
 from hetpipe_core.gpus import Inventory
 from hetpipe_core.probing import Probe, Probing
 from hetpipe_operator.builders.probing import PROFILE_CPU_MILLIS, PROFILE_RAM_MIB
+from hetpipe_operator.kube.api import TRANSIENT
+from hetpipe_operator.kube.lease import NotLeader
 from hetpipe_operator.queueing import Offer
 from hetpipe_operator.steps import commitment, links, planning, quota
 from hetpipe_operator.steps.prospects import Prospects, leave_out
@@ -14,7 +17,8 @@ from hetpipe_operator.steps.survey import Survey, Surveyor
 from hetpipe_operator.visit import Visit, Wait
 
 _MOST_DOUBLINGS = 5
-_HOPELESS = ("CannotFit", "QuotaExceeded")
+_DOUBTFUL = ("CannotFit", "QuotaExceeded", "ConfigMapMissing", "NoRoom", "OperatorError")
+"""Found out with a place in the line. While such a job is checked again, it keeps nothing from the others."""
 
 
 def admit(job: Visit) -> None:
@@ -23,11 +27,19 @@ def admit(job: Visit) -> None:
         return
     try:
         _try_to_start(job, Prospects(job))
+    except (HetPipeError, NotLeader, *TRANSIENT):
+        raise
     except Wait as wait:
+        if wait.reason == "Queued" and job.reason("Waiting") in _DOUBTFUL:
+            job.again(0)  # to keep what it waits for
         job.enter("Pending", str(wait), waiting=wait.reason)
         job.in_line &= wait.reason == "Queued"
         if wait.seconds is not None:
             job.again(wait.seconds)
+    except Exception as error:
+        job.fault, job.in_line = error, False
+        message = f"The operator failed to plan the job ({type(error).__name__}: {error}); its log has the details"
+        job.enter("Pending", message, waiting="OperatorError")
 
 
 def keep_place(job: Visit) -> None:
@@ -40,8 +52,9 @@ def _try_to_start(job: Visit, prospects: Prospects) -> None:
     devices, total = prospects.spec.devices, sum(entry.free for entry in prospects.cards)
     if prospects.counts_cards and total < devices.min:
         raise Wait("CannotFit", _too_few(prospects, total))
+    doubtful = job.reason("Waiting") in _DOUBTFUL
     with job.cluster.lock:
-        prospects.enter_line(None if job.notes.starved else devices.max)
+        prospects.enter_line(0 if doubtful else None if job.notes.starved else devices.max)
         job.cluster.reserve(job.key, None)
         offer, seen = job.line.offer(job.key), job.cluster.reserved()
     if offer is None:
@@ -50,11 +63,11 @@ def _try_to_start(job: Visit, prospects: Prospects) -> None:
         return
     queued = Wait(
         "Queued",
-        f"Waiting for at least {devices.min} of the {total} GPUs that the job can use; {sum(offer.values())} free and "
-        "not awaited by an older or higher-priority job",
+        f"The job needs {devices.min} of the {total} GPUs that it can use, and has {sum(offer.values())} free for it. "
+        "Older and higher-priority jobs go first",
         job.settings.patience_seconds if offer else None,
     )
-    if prospects.counts_cards and not offer and job.reason("Waiting") not in _HOPELESS:
+    if prospects.counts_cards and not offer and not doubtful:
         raise queued
 
     allowed = quota.allowance(job) if prospects.counts_cards else {}

@@ -66,19 +66,22 @@ def _next_number(job: Visit, training: bool) -> int:
 
 
 def _reserve(job: Visit, attempt: AttemptStatus, seen: Seen) -> bool:
-    """Jobs are planned in parallel. Of two that want one node, the second to get here plans again."""
+    """Jobs are planned in parallel. Of two that want the same room or volume, the second to get here plans again."""
     wanted = Reservation.of(job.owner.uid, attempt, job.spec.output.claim_name if job.spec.output else None)
     nodes = {holding.node for holding in attempt.holdings}
     with job.cluster.lock:
-        for key, other in job.cluster.reserved().items():
-            same_claim = key[0] == job.key[0] and other.claim and wanted.claim and other.claim[0] == wanted.claim[0]
-            if seen.get(key) != other and (same_claim or any(holding.node in nodes for holding in other.holdings)):
+        news = [(key, other) for key, other in job.cluster.reserved().items() if seen.get(key) != other]
+        neighbours = any(holding.node in nodes for _, other in news for holding in other.holdings)
+        if neighbours and not job.cluster.has_room(attempt.holdings):
+            return False
+        for key, other in news:
+            if key[0] == job.key[0] and other.claim and wanted.claim and other.claim[0] == wanted.claim[0]:
                 return False
         offer, pools = job.line.offer(job.key) or {}, set(job.line.pools(job.key))
         for holding in attempt.holdings:
             for resource, count in holding.requests.items():
                 if (holding.node, resource) in pools and count > offer.get((holding.node, resource), 0):
-                    job.again_in = 1
+                    job.again_in = job.settings.poll_seconds / 10
                     return False
         job.cluster.reserve(job.key, wanted)
         if attempt.step == "Training":

@@ -1,4 +1,7 @@
-"""Takes in the edits that a job may have, and reports those that it may not."""
+"""Takes in the edits that a job may have, and reports those that it may not.
+
+The API server refuses most of the latter, but its rules do not see a renamed key in a free-form field.
+"""
 
 from hetpipe_core.status import Snapshot
 from hetpipe_operator.visit import Event, Visit
@@ -10,7 +13,7 @@ def take_in(job: Visit) -> None:
     if kept is None:
         kept = given
         _note_output(job)
-    elif raw.get("suspend") or job.stored.phase == "Suspended":
+    elif raw.get("suspend") or job.stored.phase == "Suspended" or _missed_an_edit(job):
         kept = given.model_copy(update={"args": kept.args})
     default = None if raw.get("suspend") else job.status.image
     job.update(snapshot=kept, image=raw.get("image") or default or job.settings.runtime_image)
@@ -26,6 +29,11 @@ def take_in(job: Visit) -> None:
         job.set_condition("EditsIgnored", True, "Immutable", message)
     elif job.reason("EditsIgnored"):
         job.set_condition("EditsIgnored", False, "NoEdits")
+
+
+def _missed_an_edit(job: Visit) -> bool:
+    """That edit may have suspended the job."""
+    return job.generation - (job.stored.observed_generation or 0) > 1
 
 
 def _note_output(job: Visit) -> None:

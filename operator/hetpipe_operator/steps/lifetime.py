@@ -1,7 +1,7 @@
 """Suspending and resuming, the active deadline, and deletion after the time to live."""
 
-from hetpipe_core.job import PLURAL
-from hetpipe_operator.steps import stopping
+from hetpipe_core.job import EDITABLE_WHILE_SUSPENDED, PLURAL
+from hetpipe_operator.steps import orders, stopping
 from hetpipe_operator.visit import Event, Visit
 
 
@@ -19,7 +19,20 @@ def hold_back(job: Visit) -> bool:
     limit = job.spec.active_deadline_seconds
     if limit is not None and job.elapsed(start, limit):
         stopping.fail(job, "DeadlineExceeded", f"The job was active for spec.activeDeadlineSeconds ({limit} s)")
+    elif job.status.attempt and job.attempt.state in ("Planned", "Launched") and _edited(job):
+        job.events.append(Event("Resumed", "The job was edited, and will be planned anew"))
+        job.enter("Restarting", "The pods are saving a checkpoint and stopping")
+        stopping.stop(job)
+        return True
     return job.finished
+
+
+def _edited(job: Visit) -> bool:
+    """A job can be suspended, edited and resumed before the operator has seen any of it."""
+    if job.stored.observed_generation == job.generation or (told := orders.load(job)) is None:
+        return False
+    old, new = told.spec.to_json(), job.spec.to_json()
+    return any(old[field] != new[field] for field in EDITABLE_WHILE_SUSPENDED)
 
 
 def expire(job: Visit) -> None:

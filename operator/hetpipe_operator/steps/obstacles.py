@@ -10,13 +10,12 @@ from hetpipe_operator.steps import orders, preflight, stopping
 from hetpipe_operator.verdict import Cause
 from hetpipe_operator.visit import Visit
 
-POLL_SECONDS = 1.0
 _SLOW = "SlowStart"
 
 
 def attend(job: Visit, told: orders.Orders, pods: Mapping[str, PodState], phase: Phase, message: str) -> None:
     """`message` is for when nothing is in the way."""
-    job.again(POLL_SECONDS)
+    job.again(job.settings.poll_seconds)
     waiting = [p for p in orders.processes(told) if p.role != "link" and not (p.name in pods and pods[p.name].started)]
     cause = _first_obstacle(job, told, waiting, pods)
     limit = job.spec.start_deadline_seconds

@@ -7,12 +7,10 @@ from hetpipe_core.attempt import ATTEMPT_VERSION
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.plan import PLAN_VERSION
 from hetpipe_core.probing import PROFILE_PATH, Formats, Probe, Probing, Report
-from hetpipe_core.status import LeftOut
 from hetpipe_operator.cache import Measurement
 from hetpipe_operator.pod_client import ask
 from hetpipe_operator.pod_state import PodState
 from hetpipe_operator.steps import commitment, links, obstacles, orders, stopping
-from hetpipe_operator.steps.prospects import leave_out
 from hetpipe_operator.steps.survey import UNUSABLE_FOR
 from hetpipe_operator.steps.training import learn
 from hetpipe_operator.verdict import judge
@@ -39,7 +37,7 @@ def watch(job: Visit) -> None:
         job.update(setbacks=0)
         stopping.stop(job, 1)
     else:
-        job.again(obstacles.POLL_SECONDS)
+        job.again(job.settings.poll_seconds)
 
 
 def _collect(job: Visit, probe: Probe, pod: PodState, token: str) -> bool:
@@ -56,9 +54,6 @@ def _collect(job: Visit, probe: Probe, pod: PodState, token: str) -> bool:
         if probe.resource is None:
             raise HetPipeError(f"the model cannot be measured on a CPU: {report.unusable}")
         unusable[probe.node] = (report.unusable or "it gave no profile")[:500]
-        leave_out(
-            job, [LeftOut(node=probe.node, product=probe.product or report.product, message=unusable[probe.node])]
-        )
     entry = Measurement(time=job.now, image_id=pod.image_id, cards=probe.cards, report=report, unusable=unusable)
     job.cache.store(probe.cache_name, entry, job.owner.namespace)
     return True

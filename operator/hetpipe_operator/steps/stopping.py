@@ -6,6 +6,7 @@ from hetpipe_core.attempt import COORDINATOR
 from hetpipe_core.pod_template import MAIN_CONTAINER
 from hetpipe_core.status import Interruption
 from hetpipe_operator import labels
+from hetpipe_operator.cluster import is_device
 from hetpipe_operator.kube.api import TRANSIENT, ApiError, Object
 from hetpipe_operator.pod_state import PodState
 from hetpipe_operator.steps import progress
@@ -53,7 +54,8 @@ def interrupt(job: Visit, cause: Cause) -> None:
     if cause.blame == "setback":
         job.enter("Pending", message, waiting=cause.reason)
         return
-    job.events.append(Event(cause.reason, message, warning=True))
+    if cause.blame != "fatal":
+        job.events.append(Event(cause.reason, message, warning=True))
     job.enter("Restarting", message)
     if cause.blame in ("job", "fatal"):
         _count(job, interruption, fatal=cause.blame == "fatal")
@@ -66,17 +68,28 @@ def drain(job: Visit) -> None:
         if pod.process == COORDINATOR and pod.outcome and pod.outcome.progress:
             progress.record(job, pod.outcome.progress)
     kept = _keep_log(job, pods)
+    # Pods first: the garbage collector would give them their whole grace period, and kubelets do not shorten that.
+    lingering = [pod for pod in pods if not _release(job, pod, keep=pod is kept)]
     sets = job.list_own("statefulsets")
     for raw in sets:
         job.api.delete(job.at("statefulsets", raw["metadata"]["name"]))
-    lingering = [pod for pod in pods if not _release(job, pod, keep=pod is kept)]
     _settle_blame(job, all_gone=not lingering)
     if sets or lingering:  # a StatefulSet may have made one more pod
-        job.again(1 if sets else job.settings.retry_seconds)
+        if (job.finished or job.status.phase == "Suspended") and all(pod.role == "server" for pod in lingering):
+            _free_devices(job)
+        job.again(job.settings.poll_seconds)
         return
     if job.finished:
         job.api.delete(job.at("services", job.owner.base))
     job.update_attempt(state="Over", holdings=[], cached_profiles=[], grace_seconds=None)
+
+
+def _free_devices(job: Visit) -> None:
+    holdings = [
+        holding.model_copy(update={"requests": {k: v for k, v in holding.requests.items() if not is_device(k)}})
+        for holding in job.attempt.holdings
+    ]
+    job.update(attempt=job.attempt.model_copy(update={"holdings": holdings}))
 
 
 def _finish(job: Visit, phase: Literal["Succeeded", "Failed"], reason: str, message: str) -> None:

@@ -67,8 +67,8 @@ def _succeed(job: Visit, coordinator: PodState) -> None:
 
 def _await_training(job: Visit, told: Attempt, pods: Mapping[str, PodState]) -> None:
     report = progress.read(pods.get(COORDINATOR))
-    servers = [pods.get(process.name) for process in orders.processes(told) if process.role == "server"]
-    if report and report.training and all(pod and pod.started for pod in servers):
+    expected = [pods.get(process.name) for process in orders.processes(told)]
+    if report and report.training and all(pod and pod.started for pod in expected):
         job.enter("Running", f"Training with {commitment.size(told.plan)}")
         job.update(setbacks=0)
         job.notes.avoided.clear()

@@ -3,6 +3,7 @@
 import argparse
 import hashlib
 import json
+import os
 import posixpath
 import sys
 from contextlib import suppress
@@ -55,10 +56,10 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _connect(context: str | None) -> tuple[Any, str]:
-    configuration = client.Configuration()
+    configuration, files = client.Configuration(), os.environ.get("KUBECONFIG") or None
     try:
-        config.load_kube_config(context=context, client_configuration=configuration, persist_config=False)
-        contexts, current = config.list_kube_config_contexts()
+        config.load_kube_config(files, context, client_configuration=configuration, persist_config=False)
+        contexts, current = config.list_kube_config_contexts(files)
     except (config.ConfigException, yaml.YAMLError, OSError, TypeError, AttributeError, ValueError) as error:
         raise HetPipeError(f"there is no usable kubeconfig ({error}); set KUBECONFIG or --context") from None
     configuration.retries = False

@@ -30,9 +30,11 @@ def measure(spec: JobSpec, probe: Probe) -> Report:
     if probe.resource is None:
         return Report(formats=formats, product=CPU, profile=measure_profile(spec, torch.device("cpu"), CPU))
     cards, profiles = local_cards(), {}
-    product = cards[0].product if cards else None
+    product = None
     try:
-        for index in range(max(len(cards), 1)):  # with no card, this says why
+        if not cards:
+            check_card(torch.device("cuda", 0), spec.precision)  # says why
+        for index, product, _ in cards:  # noqa: B007 (the report names the card that fails)
             check_card(torch.device("cuda", index), spec.precision)
         for product, card in {card.product: card for card in cards}.items():
             torch.cuda.set_device(card.index)
@@ -45,7 +47,8 @@ def measure(spec: JobSpec, probe: Probe) -> Report:
     memory_mib = min(card.memory_mib for card in cards)
     profile = profiles[slowest]
     smallest = {
-        name: profile.cards.get(name, Card.model_construct()).model_copy(update={"memory_mib": memory_mib}) for name in profile.seconds
+        name: profile.cards.get(name, Card.model_construct()).model_copy(update={"memory_mib": memory_mib})
+        for name in profile.seconds
     }
     return Report(
         formats=formats, product=slowest, memory_mib=memory_mib, profile=profile.model_copy(update={"cards": smallest})

@@ -86,6 +86,8 @@ def reader_pod(source: Source, node: str | None) -> Object:
 class Reader:
     def __init__(self, api: Any, namespace: str, name: str) -> None:
         self._api, self._namespace, self._name = api, namespace, name
+        # Every cluster and client version speaks this one, and the API server passes it through untranslated.
+        api.api_client.set_default_header("sec-websocket-protocol", "v4.channel.k8s.io")
 
     def text(self, *words: str) -> str:
         return b"".join(self.run(*words)).decode()

@@ -1,0 +1,56 @@
+"""The settings, the work queue, and the watch that feeds the operator."""
+
+import subprocess
+import sys
+
+import pytest
+
+from hetpipe_core.errors import HetPipeError
+from hetpipe_operator.kube.mirror import Mirror
+from hetpipe_operator.kube.workqueue import WorkQueue
+from hetpipe_operator.settings import read_settings
+
+A, B = ("team", "a"), ("team", "b")
+
+
+def test_settings_come_from_the_environment_and_errors_name_the_variable():
+    settings = read_settings({"HETPIPE_NAMESPACE": "home", "HETPIPE_JOB_NAMESPACES": "b, a", "HETPIPE_PORT": ""})
+    assert (settings.job_namespaces, settings.port, settings.network_policy_peers) == (("a", "b"), 8080, None)
+    with pytest.raises(HetPipeError, match=r"HETPIPE_NAMESPACE.*HETPIPE_NETWORK_POLICY_PEERS"):
+        read_settings({"HETPIPE_NETWORK_POLICY_PEERS": "["})
+
+
+def test_the_operator_imports_neither_torch_nor_the_runtime():
+    code = "import sys, hetpipe_operator.__main__; print({'torch', 'hetpipe'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_a_key_is_with_one_thread_at_a_time_and_sweeps_go_last():
+    queue = WorkQueue()
+    queue.add(A, background=True)
+    queue.add(B)
+    queue.add(B)
+    assert queue.take() == B
+    queue.add(B)
+    assert queue.take() == A
+    queue.done(B)
+    queue.done(A, again_in=0.01)
+    assert [queue.take(), queue.take()] == [B, A]
+
+
+def test_what_was_deleted_while_a_watch_had_expired_is_forgotten():
+    class Api:
+        names = ("a", "b")
+
+        def pages(self, at, metadata_only):
+            return [{"metadata": {"resourceVersion": "1"}, "items": [{"metadata": {"name": n}} for n in self.names]}]
+
+        def watch(self, at, version):
+            return [{"type": "ERROR", "object": {"code": 410}}]
+
+    api, seen = Api(), {}
+    mirror = Mirror(api, "/api/v1/nodes", lambda raw: "there", seen.__setitem__)
+    mirror.follow()
+    api.names = ("b", "c")
+    mirror.follow()
+    assert seen == {"a": None, "b": "there", "c": "there"}
