@@ -11,7 +11,7 @@ from hetpipe_core.planner.conditions import Links, NoPlanError
 from hetpipe_core.planner.policies import POLICIES
 from hetpipe_core.planner.problem import Problem
 from hetpipe_core.planner.profile_file import check_profile, load_profile
-from hetpipe_core.planner.refusal import check_counts, no_plan
+from hetpipe_core.planner.refusal import check_counts, check_memory, no_plan
 from hetpipe_core.planner.search import Search
 from hetpipe_core.planner.sizes import SEARCH_POSITIONS
 from hetpipe_core.profile import Profile
@@ -38,6 +38,7 @@ def make_plan(
     check_profile(profile)
     problem = Problem(spec, inventory, profile, links, extra_headroom, samples_per_step, coordinator_nodes)
     check_counts(problem)
+    check_memory(problem)
     policy = spec.plan.policy
     for thorough in (False, True):  # a model that barely fits may need a cut that the quick search passes over
         search = Search(problem, thorough)

@@ -36,6 +36,10 @@ class Prediction(NamedTuple):
     servers: Servers
 
 
+def speed(prediction: Prediction | None) -> float:
+    return prediction.samples_per_second if prediction else 0.0
+
+
 class CostModel:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -97,8 +101,8 @@ class CostModel:
             limits += self._core_limits(layout, servers, minibatches)
         limit = max(limits, key=lambda limit: limit.seconds)
         crossing = sum(link_bytes.values())
-        speed = float(f"{samples / limit.seconds:.9g}")  # so that rounding errors break no tie
-        return Prediction(speed, layout, wave_length, limit, exchange.seconds, crossing, servers)
+        rate = float(f"{samples / limit.seconds:.9g}")  # so that rounding errors break no tie
+        return Prediction(rate, layout, wave_length, limit, exchange.seconds, crossing, servers)
 
     def _pipeline_seconds(self, timing: Timing, in_flight: int, minibatches: int, simulated: bool) -> float:
         problem, stages = self.problem, len(timing.forward)
@@ -110,7 +114,7 @@ class CostModel:
         key = timing, in_flight, minibatches if problem.synchronous else 0
         if key not in self._simulated:
             self._simulated[key] = drain_seconds(*key) if problem.synchronous else steady_period(timing, in_flight)
-            problem.effort.spent += 10 * stages * (key[2] or 24 + 3 * in_flight)
+            problem.effort.spent += 10 * stages * (min(key[2], 88 + 7 * in_flight) or 24 + 3 * in_flight)
         return self._simulated[key] * (1 if problem.synchronous else minibatches)
 
     def _exchange(self, layout: Layout, servers: Servers) -> Limit:

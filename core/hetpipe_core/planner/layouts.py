@@ -4,6 +4,7 @@ from collections import Counter
 from functools import cache, partial
 
 from hetpipe_core.planner.batches import share_batches
+from hetpipe_core.planner.cost import CostModel, Prediction
 from hetpipe_core.planner.cutter import Cutter
 from hetpipe_core.planner.exact_cuts import exact_cuts
 from hetpipe_core.planner.pipeline import Cuts, Grouping, Layout, Shape, Worker, shapes_of, timing_of
@@ -38,9 +39,13 @@ class Arranger:
             workers.append(self.worker(pools, shape, batch, cuts))
         return Layout(tuple(workers), in_flight)
 
-    def recut(self, layout: Layout, budget: int) -> Layout:
+    def bound(self, model: CostModel, grouping: Grouping, in_flight: int) -> Prediction | None:
+        layout = self.arrange(grouping, in_flight)
+        return layout and model.predict(layout, simulated=False)
+
+    def recut(self, layout: Layout, percent: float) -> Layout:
         """With CP-SAT's cuts, for the slowest workers first and for as many as the budget covers."""
-        end, found = self._problem.effort.spent + budget, {}
+        end, found = self._problem.effort.after(percent), {}
         for worker in sorted(layout.workers, key=lambda worker: -worker.timing.least_period(layout.in_flight)):
             if self._problem.effort.spent < end or (worker.shape, worker.batch) in found:
                 found[worker.shape, worker.batch] = self._exact(worker.shape, worker.batch, layout.in_flight)

@@ -16,9 +16,9 @@ Edits = dict[int, tuple[int, tuple[int, ...]]]
 """By worker: its new batch size and cut positions."""
 
 
-def polish(model: CostModel, arranger: Arranger, best: Prediction, budget: int) -> Prediction:
+def polish(model: CostModel, arranger: Arranger, best: Prediction, percent: float) -> Prediction:
     problem, seen = model.problem, {best.layout}
-    end, improved = problem.effort.spent + budget, True
+    end, improved = problem.effort.after(percent), True
     while improved:
         improved = False
         for in_flight, edits in _changes(problem, best.layout):

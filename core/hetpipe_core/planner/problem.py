@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from hetpipe_core.gpus import Host, Inventory
@@ -12,6 +11,7 @@ from hetpipe_core.job import JobSpec
 from hetpipe_core.plan import resolve_sync
 from hetpipe_core.planner.cards import Card, CardCatalogue
 from hetpipe_core.planner.conditions import Links
+from hetpipe_core.planner.effort import Effort
 from hetpipe_core.planner.memory import MemoryModel
 from hetpipe_core.planner.sizes import MIB, Sizes
 from hetpipe_core.profile import Profile
@@ -48,13 +48,6 @@ class Claim(NamedTuple):
         return self.template.main_requests.get("cpu", planned) + self.template.other_requests.get("cpu", 0)
 
 
-@dataclass
-class Effort:
-    """Counts the search's work in units of about a microsecond. Budgets use it and no clock, so plans repeat."""
-
-    spent: int = 0
-
-
 class Problem:
     def __init__(
         self,
@@ -72,7 +65,6 @@ class Problem:
         self.samples_per_step = samples_per_step if self.synchronous else None
         self.sizes = Sizes(profile)
         self.memory = MemoryModel(spec, profile, self.sizes)
-        self.effort = Effort()
         self.hosts = sorted(inventory.hosts, key=lambda host: host.node)
         on_cluster = None if any(host.local for host in self.hosts) else spec
         self.stage_claim = Claim(Template.for_stages(on_cluster))
@@ -103,6 +95,7 @@ class Problem:
         self.devices = [index for index, pool in enumerate(self.pools) for _ in pool.resources]
         """Each device, as its pool."""
         self.most_devices = min(len(self.devices), spec.devices.max or self._default_most())
+        self.effort = Effort(len(self.devices))
         self.least_batch = min(2, spec.batch_size)
 
     @property
@@ -135,7 +128,7 @@ class Problem:
         return range(in_flight, max(in_flight, longest) + 1)
 
     def in_flight_choices(self, stages: int) -> range:
-        """Beyond two for each stage, one computing and one in transit, more minibatches only queue."""
+        """Beyond one for each stage and one each way on each hop, more minibatches only queue."""
         if pinned := self.spec.plan.in_flight:
             return range(pinned, pinned + 1)
         return range(1, min(3 * stages - 2, self.spec.sync.wave_length or LONGEST_WAVE) + 1)
@@ -195,4 +188,5 @@ class Problem:
 
 def _bytes_per_second(pinned: float | None, measured: float | None, default: float) -> float:
     """A measurement is good to two digits, and rounding lets nodes with like links share their results."""
-    return (pinned or (float(f"{measured:.2g}") if measured and measured > 0 else default)) * 1e9 / 8
+    gbps = pinned or (float(f"{measured:.2g}") if measured and measured > 0 else default)
+    return max(1.0, gbps * 1e9 / 8)

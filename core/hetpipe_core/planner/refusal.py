@@ -3,6 +3,8 @@
 import math
 from collections import Counter
 
+import numpy as np
+
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.job import Policy
 from hetpipe_core.planner.conditions import NoPlanError
@@ -40,6 +42,15 @@ def check_counts(problem: Problem) -> None:
             "no node can run server 0: it needs a ready node that the output volume allows and that "
             "serverPodTemplate selects and tolerates"
         )
+
+
+def check_memory(problem: Problem) -> None:
+    """Refuse at once if weights and activations alone overflow. Some worker's batch is at least the mean."""
+    sizes, copies = problem.sizes, 2 + problem.profile.optimizer_copies
+    least = sizes.frozen + copies * sizes.trainable + problem.spec.batch_size * sizes.stored
+    rooms = sorted((max(problem.pools[device].card.room_bytes, 0) for device in problem.devices), reverse=True)
+    if np.diff(least).max() > rooms[0] or least[-1] > sum(rooms[: problem.most_devices]):
+        raise NoPlanError(_short_of_memory(problem, "auto"))
 
 
 def _demand(problem: Problem) -> str:

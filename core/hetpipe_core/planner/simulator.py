@@ -90,4 +90,8 @@ def drain_seconds(timing: Timing, in_flight: int, minibatches: int) -> float:
     """The time of one synchronous wave, up to its last backward pass."""
     if len(timing.forward) == 1 or in_flight == 1:
         return timing.least_drain(in_flight, minibatches)
-    return finish_times(simulate(timing, Rules(in_flight, minibatches + 1), minibatches))[-1]
+    played = min(minibatches, 64 + 4 * in_flight)
+    seconds = finish_times(simulate(timing, Rules(in_flight, played + 1), played))[-1]
+    if played < minibatches:
+        seconds += (minibatches - played) * steady_period(timing, in_flight)
+    return max(seconds, timing.least_drain(in_flight, minibatches))

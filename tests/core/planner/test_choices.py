@@ -78,6 +78,11 @@ def test_a_node_behind_a_slow_link_is_left_out():
     assert nodes_of(plan) == ["0", "2"]
 
 
+def test_a_vanishing_link_speed_still_gives_a_finite_prediction():
+    spec = job(4, plan={"stagesPerWorker": 2}, network={"betweenNodesGbps": 1e-320})
+    assert 0 < make_plan(spec, PAIR, chain()).samples_per_second < 1e-3 + 1e-9
+
+
 def test_a_short_job_keeps_a_fair_number_of_waves():
     spec = job(4, plan={"workers": 2}, network={"betweenNodesGbps": 0.001})
     assert make_plan(spec, PAIR, chain(samples=512)).sync.wave_length == 4
