@@ -47,7 +47,9 @@ def shares(title: str, meaning: str, queries: Queries) -> bargauge.Panel:
     """A bar from 0 to 100% for each series, as it is now."""
     panel = _fill(bargauge.Panel(), title, meaning, "percentunit", queries, instant=True)
     panel.reduce_options(_last()).color_scheme(_one_color()).orientation(styles.VizOrientation.HORIZONTAL)
-    return panel.display_name("${__series.name}").min(0).max(1).span(12).height(8)  # a lone bar would go unnamed
+    [legend] = queries
+    name = legend.replace("{{", "${__field.labels.").replace("}}", "}")  # without it, a lone bar goes unnamed
+    return panel.display_name(name).min(0).max(1).span(12).height(8)
 
 
 def lines(title: str, meaning: str, unit: str, queries: Queries) -> timeseries.Panel:
