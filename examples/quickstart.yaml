@@ -6,7 +6,7 @@ metadata:
   name: quickstart
 spec:
   task: hetpipe.examples.byte_gpt:task
-  batchSize: 8
+  batchSize: 16
   minibatches: 600
   devices:
     kind: cpu

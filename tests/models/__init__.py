@@ -20,7 +20,7 @@ def linear_decay(optimizer, steps):
 
 
 def task_of(model, data, loss, **fields):
-    fields = {"optimizer": adamw, "scheduler": linear_decay, "eval_data": data, **fields}
+    fields = {"optimizer": adamw, "scheduler": linear_decay, **fields}
     return hetpipe.Task(model=model.double(), data=data, loss=loss, **fields)
 
 

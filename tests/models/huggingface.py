@@ -21,11 +21,11 @@ def pad(lines):
     return transformers.BatchEncoding(fields)
 
 
-def language_task(model, shift=0):
+def language_task(model, shift=0, samples=24):
     def loss(model, batch):
         return model(**batch).loss, (batch["labels"][:, shift:] != -100).sum()
 
-    return task_of(model, sentences(), loss, collate=pad)
+    return task_of(model, sentences(samples), loss, collate=pad)
 
 
 def image_task(model):
@@ -34,20 +34,22 @@ def image_task(model):
     return task_of(model, data, lambda model, batch: model(**batch).loss)
 
 
-def _gpt2():
+def _gpt2(**fields):
     dropout = dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], 0.0)
-    return transformers.GPT2LMHeadModel(transformers.GPT2Config(n_embd=8, n_layer=2, n_head=2, **dropout, **TOKENS))
+    return transformers.GPT2LMHeadModel(
+        transformers.GPT2Config(n_embd=8, n_layer=2, n_head=2, **dropout, **TOKENS, **fields)
+    )
 
 
 def gpt2():
-    return language_task(_gpt2(), shift=1)
+    return language_task(_gpt2(), shift=1, samples=25)
 
 
 def lora():
     import peft
 
     config = peft.LoraConfig(r=2, target_modules=["c_attn", "c_fc"], fan_in_fan_out=True, task_type="CAUSAL_LM")
-    return language_task(peft.get_peft_model(_gpt2(), config), shift=1)
+    return language_task(peft.get_peft_model(_gpt2(initializer_range=0.5), config), shift=1)
 
 
 def llama():

@@ -36,7 +36,7 @@ class Sharing(nn.Module):
 
 
 def sharing():
-    return classifier(Sharing(), metrics=accuracy)
+    return classifier(Sharing(), eval_data=points(), metrics=accuracy)
 
 
 class Crossings(nn.Module):
@@ -236,7 +236,8 @@ def statistics(dropout=0.0):
         *(nn.utils.parametrizations.spectral_norm(nn.Linear(WIDTH, WIDTH)), nn.Tanh(), nn.Linear(WIDTH, 3)),
     )
     images = torch.randn(24, 1, 4, 4, dtype=torch.float64)
-    return task_of(model, TensorDataset(images, images[:, 0, :3].mean(2).argmax(1)), classify, metrics=accuracy)
+    data = TensorDataset(images, images[:, 0, :3].mean(2).argmax(1))
+    return task_of(model, data, classify, eval_data=data, metrics=accuracy)
 
 
 class Detour(nn.Module):
@@ -259,7 +260,7 @@ def detour():
     def metrics(model, batch):
         return {"flipped": classify(model, (-batch[0], batch[1])), **accuracy(model, batch), "constant": 1.5}
 
-    return classifier(Detour(), metrics=metrics)
+    return classifier(Detour(), eval_data=points(), metrics=metrics)
 
 
 class Experts(nn.Module):

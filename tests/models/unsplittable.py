@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from tests.models import WIDTH, classifier
+from tests.models import WIDTH, classifier, points
 
 
 class Around(nn.Module):
@@ -186,7 +186,7 @@ class Merging(nn.Linear):
 
 
 def merged_for_evaluation():
-    return classifier(Merging())
+    return classifier(Merging(), eval_data=points())
 
 
 def inference_block():

@@ -9,6 +9,7 @@ import torch
 
 from hetpipe.profiling.passes import Trial
 from hetpipe.profiling.subjects import Code, Subject
+from hetpipe.splitting.heap import free_memory_kept
 from hetpipe_core.job import Precision
 
 Times = list[tuple[float, float]]
@@ -47,6 +48,7 @@ def _one_by_one(subject: Subject, precision: Precision, device: torch.device) ->
     return [(float(forward), float(backward)) for forward, backward in times]
 
 
+@free_memory_kept()
 def _cpu_times(subjects: Mapping[int, Subject], precision: Precision, device: torch.device) -> dict[int, Times]:
     """Every round visits all sizes and layers, so that a slow moment of the machine shifts no ratio between them.
 
@@ -55,8 +57,8 @@ def _cpu_times(subjects: Mapping[int, Subject], precision: Precision, device: to
     """
     codes = {size: functools.cache(subject.code) for size, subject in subjects.items()}
     rounds: list[dict[int, Times]] = []
-    deadline = time.monotonic() + BUDGET_SECONDS
-    while len(rounds) <= FEWEST_ROUNDS or (len(rounds) <= MOST_ROUNDS and time.monotonic() < deadline):
+    deadline = time.thread_time() + BUDGET_SECONDS
+    while len(rounds) <= FEWEST_ROUNDS or (len(rounds) <= MOST_ROUNDS and time.thread_time() < deadline):
         rounds.append({size: _round(subjects[size], codes[size], precision, device) for size in subjects})
     times = {}
     for size in subjects:

@@ -6,14 +6,12 @@ layout     picks the layers once, and finds them again in the graphs of other sh
 segments   writes the code of a run of layers
 """
 
-import ctypes
-import gc
-
 import torch
 
 from hetpipe.splitting.comparison import check_split
 from hetpipe.splitting.eager_stage import EagerStage
 from hetpipe.splitting.graph_stage import GraphStage
+from hetpipe.splitting.heap import return_free_memory
 from hetpipe.splitting.interface import StageModel
 from hetpipe.splitting.inventory import Inventory
 from hetpipe.splitting.refusal import Unsplittable
@@ -48,12 +46,5 @@ def open_stage(
         else:
             stage = GraphStage(splitter, first_layer, last_layer, spec.precision, device)
             stage.release_others()
-    _return_free_memory()
+    return_free_memory()
     return stage
-
-
-def _return_free_memory() -> None:
-    """glibc keeps freed blocks of up to 32 MB for itself, and they would count against the pod."""
-    gc.collect()
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)

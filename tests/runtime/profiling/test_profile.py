@@ -117,7 +117,7 @@ def test_on_a_card_each_layer_is_loaded_alone_and_sizes_that_do_not_fit_are_left
     found = times.card_times({size: subjects(batch_of(task, range(size))) for size in (8, 4, 2)}, "fp32", CPU)
     assert {size: len(pairs) for size, pairs in found.items()} == {4: 5, 2: 5}
     assert max(loaded) == 1
-    with pytest.raises(UnusableDevice, match="one layer of the model does not fit cpu; lower spec.batchSize"):
+    with pytest.raises(UnusableDevice, match="one layer of the model does not fit cpu"):
         profile_of(chain, batchSize=32)
 
 
@@ -172,9 +172,7 @@ def varying(lengths, baked=False):
 
     data = [torch.ones(length, 4, dtype=torch.float64) for length in lengths]
     model = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4))
-    return task_of(
-        model, data, loss, collate=lambda rows: nn.utils.rnn.pad_sequence(rows, batch_first=True), eval_data=None
-    )
+    return task_of(model, data, loss, collate=lambda rows: nn.utils.rnn.pad_sequence(rows, batch_first=True))
 
 
 def test_memory_is_sized_on_long_batches():

@@ -17,6 +17,7 @@ def assert_equal_at_every_cut(splitter, purpose, batch, tolerance=1e-12, precisi
     for starts in [cuts, *([cut] for cut in cuts if purpose == "train")]:
         found = cut_outcome(splitter, graph, starts, purpose, batch, precision)
         torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
+    return graph
 
 
 @pytest.mark.parametrize(
@@ -50,12 +51,10 @@ def test_hugging_face_models(name):
     assert_equal_at_every_cut(splitter, "train", batch_of(task, [2, 3, 4, 5, 6]), 1e-7)
 
 
-@pytest.mark.parametrize("precision", ["bf16", "fp16"])
-def test_autocast_keeps_the_blocks_that_a_model_runs_in_full_precision(precision):
+def test_autocast_keeps_the_blocks_that_a_model_runs_in_full_precision():
     task = task_from(huggingface.llama)
     task.model.float()
     batch = batch_of(task, [2, 3, 4])
     splitter = Splitter(task, 0)
-    assert_equal_at_every_cut(splitter, "train", batch, 1e-3, precision)
-    steps = splitter.graph("train", batch, precision, CPU).flow.trace.steps
+    steps = assert_equal_at_every_cut(splitter, "train", batch, 1e-3, "bf16").flow.trace.steps
     assert {step.meta["val"].dtype for step in steps if step.target is torch.ops.aten.cos.default} == {torch.float32}

@@ -9,7 +9,7 @@ from torch import nn
 from hetpipe.splitting import Unsplittable, check_split, open_stage
 from hetpipe.splitting.splitter import Splitter
 from hetpipe_core.errors import HetPipeError
-from tests.models import WIDTH, classifier, plain, unsplittable
+from tests.models import WIDTH, classifier, plain, points, unsplittable
 from tests.runtime.splitting.pipelines import CPU, batch_of, spec_of, task_from
 
 
@@ -82,7 +82,7 @@ def test_the_comparison_catches_what_export_cannot_see(name, cause):
     ],
 )
 def test_metrics_that_need_more_than_one_output_must_be_exportable(metrics, cause):
-    splitter = Splitter(classifier(plain.Detour(), metrics=metrics), 0)
+    splitter = Splitter(classifier(plain.Detour(), eval_data=points(), metrics=metrics), 0)
     with pytest.raises(Unsplittable, match=cause):
         check_split(splitter, spec_of(plain.detour))
 

@@ -1,0 +1,32 @@
+"""Tells glibc what to do with freed memory. With another C library, nothing happens."""
+
+import ctypes
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_LARGEST_HEAP_BLOCK = 32 * 2**20
+
+
+def return_free_memory() -> None:
+    """glibc keeps freed blocks of up to 32 MiB for itself, and they would count against the pod."""
+    gc.collect()
+    _call("malloc_trim", 0)
+
+
+@contextmanager
+def free_memory_kept() -> Iterator[None]:
+    """A running stage reuses its pages. A pass on its own would give them back, and fault them in again each time."""
+    _call("mallopt", _MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK)
+    _call("mallopt", _TRIM_THRESHOLD, 2**30)
+    try:
+        yield
+    finally:
+        _call("mallopt", _TRIM_THRESHOLD, 2 * _LARGEST_HEAP_BLOCK)  # where glibc's own tuning ends up
+        _call("malloc_trim", 0)
+
+
+def _call(name: str, *arguments: int) -> None:
+    if function := getattr(ctypes.CDLL(None), name, None):
+        function(*arguments)
