@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hetpipe_core.job import GROUP, KIND, VERSION
-from hetpipe_core.plan import read_plan
+from hetpipe_core.plan import Plan, read_plan
 
 CARDS = {"NVIDIA-TITAN-RTX": (24576, 2), "NVIDIA-GeForce-RTX-2060": (6144, 1), "Quadro-P4000": (8192, 1)}
 SLOWDOWN = 4
@@ -48,9 +48,17 @@ def _manifest(fields: dict[str, Any], slowdown: float) -> str:
     return json.dumps({"apiVersion": f"{GROUP}/{VERSION}", "kind": KIND, "metadata": {"name": "bench"}, "spec": spec})
 
 
+def _drift(plan: Plan, events: list[dict[str, Any]]) -> float:
+    """The passes' time in the run over the plan's: how far the machine's speed moved after it was profiled."""
+    took = sum(event["dur"] for event in events if event["name"] in ("forward", "backward", "update")) / 1e6
+    minibatches = sum(event["name"] == "forward" for event in events) / len(plan.stages)
+    forecasts = [stage.forecast for stage in plan.stages if stage.forecast]
+    return took / (minibatches * sum(each.forward_seconds + each.backward_seconds for each in forecasts))
+
+
 def report(slowdown: float = SLOWDOWN) -> Iterator[str]:
-    yield "| Plan | Stages of each worker | In flight | Predicted samples/s | Emulated | Error |"
-    yield "| --- | --- | --- | --- | --- | --- |"
+    yield "| Plan | Stages of each worker | In flight | Predicted samples/s | Emulated | Error | Drift | Without it |"
+    yield "| --- " * 8 + "|"
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         nodes = [_node(index, product, *card) for index, (product, card) in enumerate(CARDS.items())]
@@ -58,11 +66,13 @@ def report(slowdown: float = SLOWDOWN) -> Iterator[str]:
         for index, name in enumerate(CASES):
             (folder / "job.json").write_text(_manifest(CASES[name], slowdown))
             command = [sys.executable, "-m", "hetpipe", "run", "job.json", "--nodes", "nodes.json", "--out", str(index)]
-            subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+            subprocess.run([*command, "--trace", "trace.json"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
             plan = read_plan(json.loads((folder / str(index) / "plan.json").read_text()))
             summary = json.loads((folder / str(index) / "summary.json").read_text())
             reached, predicted = summary["samples"] / summary["seconds"], plan.samples_per_second
+            drift = _drift(plan, json.loads((folder / "trace.json").read_text())["traceEvents"])
             yield (
                 f"| {name} | {', '.join(str(len(worker.stages)) for worker in plan.workers)} | {plan.in_flight} "
-                f"| {predicted:.1f} | {reached:.1f} | {predicted / reached - 1:+.1%} |"
+                f"| {predicted:.1f} | {reached:.1f} | {predicted / reached - 1:+.1%} "
+                f"| {drift - 1:+.1%} | {predicted / drift / reached - 1:+.1%} |"
             )

@@ -5,7 +5,7 @@ make a neighbouring choice faster.
 """
 
 from collections.abc import Iterator
-from itertools import permutations
+from itertools import permutations, product
 
 from hetpipe_core.planner.cost import CostModel, Prediction
 from hetpipe_core.planner.layouts import Arranger
@@ -45,9 +45,10 @@ def _changes(problem: Problem, layout: Layout) -> Iterator[tuple[int, Edits]]:
         alike.setdefault((worker.shape, worker.batch, worker.cuts), []).append(index)
     groups = list(alike.values())
     groups += [[index] for group in groups if 1 < len(group) <= 4 for index in group]
-    for other in (in_flight + 1, in_flight - 1):
-        if other in problem.in_flight_choices(max(len(worker.pools) for worker in workers)):
-            yield other, {}
+    choices = problem.in_flight_choices(max(len(worker.pools) for worker in workers))
+    others = [other for other in (in_flight + 1, in_flight - 1) if other in choices]
+    for other in others:
+        yield other, {}
     for distance in (1, 2, 3):
         for group in groups:
             for positions in _shifted(workers[group[0]].cuts.positions, distance):
@@ -60,6 +61,9 @@ def _changes(problem: Problem, layout: Layout) -> Iterator[tuple[int, Edits]]:
                     edits[giver] = workers[giver].batch - step, workers[giver].cuts.positions
                     edits[taker] = workers[taker].batch + step, workers[taker].cuts.positions
                 yield in_flight, edits
+    for other, group in product(others, groups):
+        for positions in _shifted(workers[group[0]].cuts.positions, 1):
+            yield other, {index: (workers[index].batch, positions) for index in group}
 
 
 def _shifted(positions: tuple[int, ...], distance: int) -> Iterator[tuple[int, ...]]:

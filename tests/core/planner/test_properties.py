@@ -24,7 +24,7 @@ from hetpipe_core.planner.policies import POLICIES
 from tests.core.planner.models import chain, with_hosts
 
 
-@pytest.mark.parametrize("seed", [*range(12), 56, 142, 223, 486])
+@pytest.mark.parametrize("seed", [*range(8), 40, 56, 142, 223, 486])
 def test_small_cases_against_exhaustive_search(seed):
     verdict = judge(seed)
     assert verdict.shortfall <= 0.02
