@@ -14,10 +14,10 @@ from hetpipe_operator.cluster import Tenant
 from hetpipe_operator.kube.api import TRANSIENT, ApiError, path
 from hetpipe_operator.kube.lease import NotLeader
 from hetpipe_operator.kube.mirror import Mirror
-from hetpipe_operator.kube.workqueue import Key, WorkQueue
+from hetpipe_operator.kube.workqueue import Key, Lane, WorkQueue
 from hetpipe_operator.metrics import Metrics
 from hetpipe_operator.reconcile import reconcile, reservation
-from hetpipe_operator.visit import Notes, Visit, World
+from hetpipe_operator.visit import RESYNC_SECONDS, Notes, Visit, World
 
 log = logging.getLogger(__name__)
 _UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
@@ -50,30 +50,33 @@ class Controller:
                 if status.phase in ("Pending", "Profiling", "Restarting"):
                     self._world.line.expect([key])
                 self._written[key] = raw["metadata"]["resourceVersion"]
-                self.queue.add(key, background=status.attempt is None or status.attempt.state == "Over")
+                self.queue.add(key, self._lane(key, Lane.SWEEP))
 
     def job_changed(self, key: Key, version: str | None) -> None:
         """`version` is None for a deleted job. The echo of a status write needs no reconcile."""
         if version is None or self._written.get(key) != version:
-            self.queue.add(key)
+            self.queue.add(key, self._lane(key, Lane.NEW))
 
     def work(self) -> NoReturn:
         while True:
             key = self.queue.take()
             with self._metrics.reconcile_seconds.time():
                 again_in = self._visit_guarded(key)
-            self._world.line.arrived(key)
-            self.queue.done(key, again_in)
+            self._world.line.visited(key)
+            self.queue.done(key, again_in, self._lane(key, Lane.NEW if again_in < RESYNC_SECONDS else Lane.SWEEP))
 
     def wake_waiting_jobs(self) -> NoReturn:
         while True:
             time.sleep(_WAKE_SECONDS)
             for key in self._world.line.to_wake():
-                self.queue.add(key)
+                self.queue.add(key, Lane.UNDER_WAY)
             if self._nodes_changed:
                 self._nodes_changed = False
                 for key in list(self._pending):
-                    self.queue.add(key, background=True)
+                    self.queue.add(key, Lane.SWEEP)
+
+    def _lane(self, key: Key, otherwise: Lane) -> Lane:
+        return Lane.UNDER_WAY if key in self._world.cluster.reserved() else otherwise
 
     def _visit_guarded(self, key: Key) -> float:
         try:
@@ -123,9 +126,9 @@ class Controller:
             self._nodes_changed = True
             for key, reserved in self._world.cluster.reserved().items():
                 if any(holding.node == name for holding in reserved.holdings):
-                    self.queue.add(key)
+                    self.queue.add(key, Lane.UNDER_WAY)
 
     def _pod_changed(self, name: str, tenant: Tenant | None) -> None:
         old = self._world.cluster.put_tenant(name, tenant)
         if (pod := tenant or old) and pod.job and (pod.namespace, pod.job) in self._notes:
-            self.queue.add((pod.namespace, pod.job))
+            self.queue.add((pod.namespace, pod.job), Lane.UNDER_WAY)

@@ -1,5 +1,6 @@
 """Who gets free GPUs next: by priority, then age. A job is offered only what no job ahead of it is waiting for."""
 
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from hetpipe_operator.cluster import Cluster, Pool
 from hetpipe_operator.kube.workqueue import Key
 
 Offer = dict[Pool, int]
+TURN_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -52,14 +54,27 @@ class Line:
         self._expected: set[Key] = set()
         self._deferred: set[Key] = set()
         self._dealt: Counter[Pool] | None = None
+        self._turn: tuple[Key, float] | None = None
 
     def expect(self, keys: Iterable[Key]) -> None:
         with self._cluster.lock:
             self._expected.update(keys)
 
-    def arrived(self, key: Key) -> None:
+    def take_turn(self, key: Key) -> bool:
+        """Jobs planned at the same time would pick the same cards, so they take turns. A slow one loses its turn."""
+        with self._cluster.lock:
+            if self._turn and self._turn[0] != key and time.monotonic() < self._turn[1]:
+                self._deferred.add(key)
+                return False
+            self._turn = (key, time.monotonic() + TURN_SECONDS)
+            return True
+
+    def visited(self, key: Key) -> None:
+        """Call after each reconcile, whether or not it failed."""
         with self._cluster.lock:
             self._expected.discard(key)
+            if self._turn and self._turn[0] == key:
+                self._turn = None
 
     def enter(self, ticket: Ticket) -> None:
         with self._cluster.lock:
@@ -91,7 +106,8 @@ class Line:
         """The jobs whose offer is no longer what they last saw."""
         with self._cluster.lock:
             free = self._cluster.free_devices()
-            if self._expected or (free is self._dealt and not self._deferred):
+            planning = self._turn and time.monotonic() < self._turn[1]
+            if self._expected or planning or (free is self._dealt and not self._deferred):
                 return []
             offers = dict(deal(self._tickets.values(), free))
             woken = [

@@ -65,3 +65,16 @@ def test_only_jobs_whose_offer_changed_are_woken():
     assert (line.to_wake(), line.to_wake()) == ([("team", "a")], [])
     line.leave(("team", "a"))
     assert line.to_wake() == [("team", "b")]
+
+
+def test_jobs_take_turns_to_plan_but_a_slow_plan_stalls_nobody(monkeypatch):
+    line, (first, second, third) = Line(Cluster()), (("team", name) for name in "abc")
+    for name in "abc":
+        line.enter(ticket(name))
+    assert (line.take_turn(first), line.take_turn(second), line.to_wake()) == (True, False, [])
+    line.visited(first)
+    assert line.to_wake() == [second]
+
+    monkeypatch.setattr("hetpipe_operator.queueing.TURN_SECONDS", 0)
+    assert line.take_turn(second)
+    assert line.take_turn(third)

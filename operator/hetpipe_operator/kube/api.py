@@ -24,9 +24,9 @@ _GROUPS = {
 }
 _PAGE = 250
 _TIMEOUT = 30
-_WATCH_SECONDS = 300
+_WATCH_SECONDS = 60
 _WATCH_SILENCE = 90
-"""A healthy watch sends a bookmark every minute."""
+"""The server ends each watch before this, so a longer silence is a dead connection."""
 _METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
 
 
@@ -38,7 +38,7 @@ class ApiError(Exception):
     @property
     def refusal(self) -> bool:
         """Whether validation, a quota or an admission rule said no, as opposed to a passing fault."""
-        return self.status in (400, 403, 404, 413, 422) or "webhook" in str(self)
+        return self.status in (400, 403, 404, 413, 422) or " webhook " in str(self)
 
 
 TRANSIENT = (ApiError, urllib3.exceptions.HTTPError)

@@ -57,9 +57,11 @@ def _try_to_start(job: Visit, prospects: Prospects) -> None:
         prospects.enter_line(0 if doubtful else None if job.notes.starved else devices.max)
         job.cluster.reserve(job.key, None)
         offer, seen = job.line.offer(job.key), job.cluster.reserved()
-    if offer is None:
+        plans = offer or doubtful or not prospects.counts_cards
+        deferred = offer is None or (plans and not job.line.take_turn(job.key))
+    if offer is None or deferred:
         if not job.status.message:
-            job.enter("Pending", "The operator is reading the other waiting jobs")
+            job.enter("Pending", "Waiting to be planned")
         return
     queued = Wait(
         "Queued",
@@ -67,7 +69,7 @@ def _try_to_start(job: Visit, prospects: Prospects) -> None:
         "Older and higher-priority jobs go first",
         job.settings.patience_seconds if offer else None,
     )
-    if prospects.counts_cards and not offer and not doubtful:
+    if not plans:
         raise queued
 
     allowed = quota.allowance(job) if prospects.counts_cards else {}

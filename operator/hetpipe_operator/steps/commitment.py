@@ -66,7 +66,7 @@ def _next_number(job: Visit, training: bool) -> int:
 
 
 def _reserve(job: Visit, attempt: AttemptStatus, seen: Seen) -> bool:
-    """Jobs are planned in parallel. Of two that want the same room or volume, the second to get here plans again."""
+    """A slow plan overlaps with others. Of two that want the same room or volume, the later one plans again."""
     wanted = Reservation.of(job.owner.uid, attempt, job.spec.output.claim_name if job.spec.output else None)
     nodes = {holding.node for holding in attempt.holdings}
     with job.cluster.lock:

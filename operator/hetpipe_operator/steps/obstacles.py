@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from hetpipe_core.attempt import HTTP_PORT
 from hetpipe_core.status import Phase
 from hetpipe_operator.builders.pods import Process, as_pod
 from hetpipe_operator.kube.api import ApiError
@@ -11,6 +12,7 @@ from hetpipe_operator.verdict import Cause
 from hetpipe_operator.visit import Visit
 
 _SLOW = "SlowStart"
+_UNHEARD = f"see the pods' logs, and check that the operator can reach them on port {HTTP_PORT}"
 
 
 def attend(job: Visit, told: orders.Orders, pods: Mapping[str, PodState], phase: Phase, message: str) -> None:
@@ -27,7 +29,7 @@ def attend(job: Visit, told: orders.Orders, pods: Mapping[str, PodState], phase:
         stopping.interrupt(job, cause)
         return
     if job.elapsed(job.attempt.since, limit):
-        detail = cause.message if cause else f"{waiting[0].name} did not start" if waiting else "see the pods' logs"
+        detail = cause.message if cause else f"{waiting[0].name} did not start" if waiting else _UNHEARD
         late = f"{job.attempt.step} did not {'begin' if phase == 'Starting' else 'end'} within"
         message = f"{late} spec.startDeadlineSeconds ({limit} s): {detail}"
         job.notes.avoided.update(process.node for process in waiting[:1] if process.node)

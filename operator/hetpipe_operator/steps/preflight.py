@@ -1,5 +1,7 @@
 """Checks a job's templates by creating pods in a dry run, before it takes a place in the line."""
 
+import re
+
 from hetpipe_core.attempt import COORDINATOR, StageId
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.gpus.labels import AMD, NVIDIA
@@ -32,9 +34,9 @@ def check(job: Visit) -> tuple[JobSpec, int]:
 
 def explain(error: ApiError) -> tuple[str, str]:
     """A reason and a message for a refusal."""
-    if "quota" in str(error):
+    if re.search("(exceeded|failed|insufficient|unknown for) quota", str(error)):
         return "QuotaExceeded", f"A quota of the namespace stands in the way: {error}"
-    if error.status in (400, 422) and "denied" not in str(error):
+    if error.status in (400, 422) and not re.search("denied (the )?request", str(error)):
         return "InvalidTemplate", f"spec.podTemplate or spec.serverPodTemplate is not valid: {error}. {_HOW_TO_EDIT}"
     return "AdmissionRefused", f"The cluster refuses the job's pods: {error}"
 
