@@ -6,8 +6,10 @@ metadata:
   name: quickstart
 spec:
   task: hetpipe.examples.byte_gpt:task
-  batchSize: 16
-  minibatches: 600
+  args:
+    lr: 0.002
+  batchSize: 8
+  minibatches: 1000
   devices:
     kind: cpu
   plan:
