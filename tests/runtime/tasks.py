@@ -147,3 +147,10 @@ def failing_late():
                 raise ValueError("the 50th step fails")
 
     return dataclasses.replace(mlp(), optimizer=lambda named: Failing([p for _, p in named], 0.1))
+
+
+def mostly_frozen():
+    task = mlp(width=300)
+    task.model.requires_grad_(False)
+    task.model[-1].bias.requires_grad_(True)
+    return dataclasses.replace(task, eval_data=None)

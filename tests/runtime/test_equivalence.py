@@ -1,11 +1,15 @@
 """Split, multi-process training gives the weights of a plain loop."""
 
+import urllib.request
+from collections import Counter
+
 import pytest
 import torch
+from prometheus_client.parser import text_string_to_metric_families
 from torch.nn import functional as F
 
 from tests.runtime import tasks
-from tests.runtime.harness import assert_same_weights, plain_loop, plan_for, spec_of, train
+from tests.runtime.harness import assert_same_weights, launch, plain_loop, plan_for, run_until, spec_of, train
 
 SYNCHRONOUS = {"mode": "synchronous"}
 
@@ -65,3 +69,17 @@ def test_batch_norm_statistics_are_averaged_over_workers_by_their_samples(tmp_pa
     untrained = plain_loop(spec_of(tasks.mlp, args={**spec.args, "lr": 0}), 8)
     torch.testing.assert_close(trained.weights["1.running_mean"], untrained.model[1].running_mean)
     assert trained.weights["1.num_batches_tracked"] == 1
+
+
+def test_frozen_weights_are_neither_pushed_nor_pulled(tmp_path):
+    spec = spec_of(tasks.mostly_frozen, epochs=10_000)
+    with launch(
+        spec, plan_for(spec, [2, 1], in_flight=2, servers=1, slowdowns={(1, 0): 50}), tmp_path, http_port=0
+    ) as attempt:
+        run_until(attempt, lambda progress: progress.minibatches >= 12)
+        sent = Counter()
+        for port in attempt.http_ports.values():
+            with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as page:
+                for family in text_string_to_metric_families(page.read().decode()):
+                    sent.update({s.labels["kind"]: s.value for s in family.samples if "kind" in s.labels})
+    assert 0 < sent["push"] + sent["pull"] < 300 * 300 * 8, "all waves together outweigh one frozen layer"

@@ -93,7 +93,7 @@ class MemoryModel:
         loaders = self._spec.loader_processes * TORCH_BYTES if start == 0 else 0
         return RAM_MARGIN * (max(self.startup_bytes, training) + loaders)
 
-    def server_ram(self, shard_bytes: float, relayed_bytes: float, coordinator: bool) -> float:
+    def server_ram(self, shard_bytes: float, passing_bytes: float, coordinator: bool) -> float:
         """Server 0 builds the whole model at the end, to save it."""
         base = self.startup_bytes if coordinator else TORCH_BYTES
-        return RAM_MARGIN * (base + (self._sync.clock_distance + 3) * shard_bytes + relayed_bytes)
+        return RAM_MARGIN * (base + (self._sync.clock_distance + 3) * shard_bytes + passing_bytes)

@@ -127,9 +127,11 @@ class Occupancy:
         sizes = np.diff(edges) * float(problem.sizes.value_bytes * self._exchanging)
         received = shares * (senders.sum(axis=0) - senders)
         relayed = (1 - shares) * (combines & (copies > 1))
-        shard_bytes, relayed_bytes = (shares @ sizes).tolist(), (relayed @ sizes).tolist()
+        # In synchronous mode pushes are added in a fixed order, so all of a wave's may have to wait.
+        passing = received + (shares + relayed) * copies if problem.synchronous else relayed
+        shard_bytes, passing_bytes = (shares @ sizes).tolist(), (passing @ sizes).tolist()
         ram = {
-            node: problem.memory.server_ram(shard_bytes[row], relayed_bytes[row], coordinator=row == 0)
+            node: problem.memory.server_ram(shard_bytes[row], passing_bytes[row], coordinator=row == 0)
             for row, node in enumerate(nodes)
             if row == 0 or node in owning
         }
