@@ -3,6 +3,7 @@
 import http.client
 import socket
 import threading
+import time
 from contextlib import closing, suppress
 
 from hetpipe_core.attempt import HTTP_PORT
@@ -21,13 +22,14 @@ def ask(address: str | None, target: str, *, most_bytes: int, seconds: float, to
         except OSError:
             return None
         connection.sock.settimeout(seconds)
+        deadline = time.monotonic() + seconds
         alarm = threading.Timer(seconds, _hang_up, [connection.sock])
         alarm.start()
         try:
             connection.request("GET", target, headers={TOKEN_HEADER: token} if token else {})
             with connection.getresponse() as reply:
                 body = reply.read(most_bytes + 1) if reply.status == 200 else None
-                whole = not reply.length and not alarm.finished.is_set()
+                whole = not reply.length and time.monotonic() < deadline
         except (OSError, http.client.HTTPException):
             return None
         finally:

@@ -174,7 +174,9 @@ def test_a_server_that_is_slow_to_exit_keeps_no_gpu_from_the_next_job(site):
     first.finish()
     second.until(lambda status: status["phase"] != "Pending")
     assert first.status["attempt"]["state"] == "Stopping"
-    assert first.pod("server-0")["metadata"]["deletionGracePeriodSeconds"] == 5
+    server = first.pod("server-0")["metadata"]
+    assert server["deletionGracePeriodSeconds"] == 5
+    assert first.uid in [owner["uid"] for owner in server["ownerReferences"]]
 
 
 def test_the_active_deadline_fails_a_job_and_its_time_to_live_removes_it(site, operator):

@@ -52,7 +52,7 @@ rules:
     verbs: [update]
   - apiGroups: [""]
     resources: [pods]
-    verbs: [create, patch, delete]  # patch ends the sidecars of a failed pod that is kept for its log
+    verbs: [create, patch, delete]  # patch ends a failed pod's sidecars, and adopts a stopping server's pod
   - apiGroups: [""]
     resources: [pods/log]
     verbs: [get]  # a failed server's pod cannot be kept, so its log is copied

@@ -111,11 +111,14 @@ class Api:
         return self._json("PUT", at, body=body, timeout=timeout)
 
     def patch(self, at: str, body: Object) -> None:
-        self._send("PATCH", at, body=body)
+        self._if_there("PATCH", at, body)
 
     def delete(self, at: str, **options: Any) -> None:
+        self._if_there("DELETE", at, {"propagationPolicy": "Background", **options})
+
+    def _if_there(self, method: str, at: str, body: Object) -> None:
         try:
-            self._send("DELETE", at, body={"propagationPolicy": "Background", **options})
+            self._send(method, at, body=body)
         except ApiError as error:
             if error.status != 404:
                 raise

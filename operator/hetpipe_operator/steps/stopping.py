@@ -68,11 +68,10 @@ def drain(job: Visit) -> None:
         if pod.process == COORDINATOR and pod.outcome and pod.outcome.progress:
             progress.record(job, pod.outcome.progress)
     kept = _keep_log(job, pods)
-    # Pods first: the garbage collector would give them their whole grace period, and kubelets do not shorten that.
-    lingering = [pod for pod in pods if not _release(job, pod, keep=pod is kept)]
     sets = job.list_own("statefulsets")
-    for raw in sets:
-        job.api.delete(job.at("statefulsets", raw["metadata"]["name"]))
+    if sets:
+        _remove_sets(job, sets, [pod for pod in pods if pod.role == "server"])
+    lingering = [pod for pod in pods if not _release(job, pod, keep=pod is kept)]
     _settle_blame(job, all_gone=not lingering)
     if sets or lingering:  # a StatefulSet may have made one more pod
         if (job.finished or job.status.phase == "Suspended") and all(pod.role == "server" for pod in lingering):
@@ -82,6 +81,20 @@ def drain(job: Visit) -> None:
     if job.finished:
         job.api.delete(job.at("services", job.owner.base))
     job.update_attempt(state="Over", holdings=[], cached_profiles=[], grace_seconds=None)
+
+
+def _remove_sets(job: Visit, sets: list[Object], servers: list[PodState]) -> None:
+    """They go before their pods, which they would replace.
+
+    The job adopts the pods first. The garbage collector would delete them with their whole grace period, and kubelets
+    do not shorten one that has begun.
+    """
+    for pod in servers:
+        owners = pod.raw["metadata"].get("ownerReferences", [])
+        if not pod.deleting and job.owner.reference() not in owners:
+            job.api.patch(job.at("pods", pod.name), {"metadata": {"ownerReferences": [*owners, job.owner.reference()]}})
+    for raw in sets:
+        job.api.delete(job.at("statefulsets", raw["metadata"]["name"]))
 
 
 def _free_devices(job: Visit) -> None:
