@@ -36,7 +36,7 @@ def load_task(spec: JobSpec) -> Task:
         raise HetPipeError(f"spec.args do not fit {spec.task}{inspect.signature(function)}: {error}") from None
     seed_everything(spec.seed)
     torch.manual_seed(spec.seed)
-    task = function(**spec.args)
+    task = function(**_restore_floats(function, spec.args))
     if not isinstance(task, Task):
         raise HetPipeError(f"spec.task: {spec.task} must return a hetpipe.Task, not {type(task).__name__}")
     _check_task(task)
@@ -49,6 +49,16 @@ def load_batch(task: Task, data: Any, indices: Sequence[int], seed: int) -> Any:
     fetch_many = getattr(data, "__getitems__", None)
     samples = fetch_many(list(indices)) if fetch_many else [data[index] for index in indices]
     return (task.collate or default_collate)(samples)
+
+
+def _restore_floats(function: Any, args: dict[str, Any]) -> dict[str, Any]:
+    """Kubernetes stores 1.0 as 1, and torch then makes an integer tensor of it, or refuses it as a beta."""
+    floats = {
+        name
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.annotation in (float, "float", float | None, "float | None") or type(parameter.default) is float
+    }
+    return {name: float(value) if name in floats and type(value) is int else value for name, value in args.items()}
 
 
 def _find_function(reference: str) -> Any:
