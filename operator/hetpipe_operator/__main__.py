@@ -41,6 +41,8 @@ class Operator:
         server = make_server(self._settings.address, self._settings.port, self._metrics.registry, self._ready)
         self._spawn("the HTTP endpoint", server.serve_forever)
         self._spawn("the watch on jobs", self._lead)
+        while self._exit_codes.empty():
+            time.sleep(0.1)  # a signal that reaches another thread would not end a wait on the queue
         code = self._exit_codes.get()
         if self._lease is not None:
             self._lease.release()

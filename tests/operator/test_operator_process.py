@@ -1,5 +1,6 @@
 """The operator's own death, its replicas, and its rights."""
 
+import os
 import signal
 from collections import Counter
 from pathlib import Path
@@ -42,6 +43,12 @@ def test_dying_after_any_write_makes_no_pod_twice_and_disturbs_no_other_job(site
     assert (status["restarts"], status["gpus"], job.pods()) == (0, 2, [])
     assert (uids(bystander), bystander.status["restarts"]) == (before, 0)
     assert len(writes.read_text().splitlines()) > 20
+
+
+def test_sigterm_ends_it_whichever_thread_gets_the_signal(operator):
+    threads = {int(thread) for thread in os.listdir(f"/proc/{operator.process.pid}/task")} - {operator.process.pid}
+    os.kill(min(threads), signal.SIGTERM)  # Linux prefers the thread that is named
+    assert operator.process.wait(30) == 0
 
 
 def test_only_one_replica_acts_and_a_paused_leader_does_not_act_again(site, operator, make_operator):

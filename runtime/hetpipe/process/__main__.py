@@ -26,7 +26,7 @@ def main(attempt_file: str, name: str) -> int:
         if mark.exists():
             print(f"{name} has already run in this attempt; it waits to be deleted", flush=True)
             while True:
-                signal.pause()
+                time.sleep(0.5)
         mark.touch()
 
     from hetpipe.process.lifecycle import Lifecycle
