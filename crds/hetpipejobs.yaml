@@ -97,8 +97,8 @@ spec:
                 - message: should be module:function, such as my_package.train:task
                   rule: self.matches("^([A-Za-z_][A-Za-z0-9_]*(\\.[A-Za-z_][A-Za-z0-9_]*)*:[A-Za-z_][A-Za-z0-9_]*(\\.[A-Za-z_][A-Za-z0-9_]*)*)$")
               args:
-                description: Keyword arguments for the task's function. As everywhere in Kubernetes, a whole number such as
-                  `1.0` arrives as an integer. Leave a key out instead of setting it to null.
+                description: Keyword arguments for the task's function. Kubernetes stores `1.0` as `1`, so it arrives as a
+                  float only if the parameter's annotation or default is one. Leave a key out instead of setting it to null.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
                 default: {}

@@ -139,8 +139,8 @@ class JobSpec(Section):
     task: Annotated[str, Field(max_length=512), FUNCTION]
     """The function that returns a `hetpipe.Task`, as `module:function`."""
     args: dict[str, Any] = Field(default_factory=dict)
-    """Keyword arguments for the task's function. As everywhere in Kubernetes, a whole number such as `1.0` arrives as
-    an integer. Leave a key out instead of setting it to null."""
+    """Keyword arguments for the task's function. Kubernetes stores `1.0` as `1`, so it arrives as a float only if the
+    parameter's annotation or default is one. Leave a key out instead of setting it to null."""
     batch_size: int = Field(ge=1, le=2**24)
     """The samples in one minibatch; the mean over workers when batches are sized by speed."""
     epochs: int | None = Field(default=None, ge=1, le=1_000_000)
