@@ -12,7 +12,7 @@ from hetpipe_core.job import GROUP, KIND, VERSION
 from hetpipe_core.plan import Plan, read_plan
 
 CARDS = {"NVIDIA-TITAN-RTX": (24576, 2), "NVIDIA-GeForce-RTX-2060": (6144, 1), "Quadro-P4000": (8192, 1)}
-SLOWDOWN = 4
+SLOWDOWN = 8
 CASES: dict[str, dict[str, Any]] = {
     "one card": {"devices": {"max": 1}, "minibatches": 32},
     "auto": {"minibatches": 96},
@@ -43,17 +43,26 @@ def _node(index: int, product: str, memory_mib: int, count: int) -> dict[str, An
 
 
 def _manifest(fields: dict[str, Any], slowdown: float) -> str:
-    spec = {"task": "hetpipe.examples.byte_gpt:task", "batchSize": 32, **fields}
+    spec = {"task": "hetpipe.examples.byte_gpt:task", "batchSize": 16, **fields}
     spec["devices"] = {"kind": "emulated", "slowdown": slowdown, **fields.get("devices", {})}
     return json.dumps({"apiVersion": f"{GROUP}/{VERSION}", "kind": KIND, "metadata": {"name": "bench"}, "spec": spec})
 
 
-def _drift(plan: Plan, events: list[dict[str, Any]]) -> float:
-    """The passes' time in the run over the plan's: how far the machine's speed moved after it was profiled."""
-    took = sum(event["dur"] for event in events if event["name"] in ("forward", "backward", "update")) / 1e6
-    minibatches = sum(event["name"] == "forward" for event in events) / len(plan.stages)
+def _steady(plan: Plan, samples: int, events: list[dict[str, Any]]) -> tuple[float, float]:
+    """From the end of the first wave to that of the last full one: the samples a second, and the passes' time over
+    the plan's, which is how far the machine's speed moved after it was profiled."""
+    waves = samples // plan.sync.samples_per_wave
+    pushes = [event for event in events if event["name"] == "push"]
+    began, ended = (max(e["ts"] for e in pushes if e["args"]["wave"] == wave) / 1e6 for wave in (0, waves - 1))
+    passes = [
+        event
+        for event in events
+        if event["name"] in ("forward", "backward", "update")
+        and 1 < event["args"]["minibatch"] / plan.sync.wave_length <= waves
+    ]
     forecasts = [stage.forecast for stage in plan.stages if stage.forecast]
-    return took / (minibatches * sum(each.forward_seconds + each.backward_seconds for each in forecasts))
+    planned = (waves - 1) * plan.sync.wave_length * sum(f.forward_seconds + f.backward_seconds for f in forecasts)
+    return (waves - 1) * plan.sync.samples_per_wave / (ended - began), sum(e["dur"] for e in passes) / 1e6 / planned
 
 
 def report(slowdown: float = SLOWDOWN) -> Iterator[str]:
@@ -69,8 +78,8 @@ def report(slowdown: float = SLOWDOWN) -> Iterator[str]:
             subprocess.run([*command, "--trace", "trace.json"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
             plan = read_plan(json.loads((folder / str(index) / "plan.json").read_text()))
             summary = json.loads((folder / str(index) / "summary.json").read_text())
-            reached, predicted = summary["samples"] / summary["seconds"], plan.samples_per_second
-            drift = _drift(plan, json.loads((folder / "trace.json").read_text())["traceEvents"])
+            events = json.loads((folder / "trace.json").read_text())["traceEvents"]
+            (reached, drift), predicted = _steady(plan, summary["samples"], events), plan.samples_per_second
             yield (
                 f"| {name} | {', '.join(str(len(worker.stages)) for worker in plan.workers)} | {plan.in_flight} "
                 f"| {predicted:.1f} | {reached:.1f} | {predicted / reached - 1:+.1%} "

@@ -137,7 +137,7 @@ def _code_fingerprint(job: Visit, spec: JobSpec) -> str:
             message = f"spec.podTemplate names the ConfigMap {name}, which does not exist; create it"
             raise Wait("ConfigMapMissing", message, job.settings.retry_seconds)
         contents[name] = found and [found.get("data"), found.get("binaryData")]
-    model = [spec.task, spec.args, spec.batch_size, spec.precision]
+    model = [spec.task, spec.args, spec.batch_size, spec.precision, spec.devices.kind]
     return entry_name("code", job.owner.namespace, model, inputs, contents)
 
 

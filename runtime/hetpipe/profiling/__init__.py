@@ -13,6 +13,7 @@ import torch
 from hetpipe.devices import MIB, UnusableDevice
 from hetpipe.loading import load_batch, load_task
 from hetpipe.profiling.optimizer_cost import optimizer_cost
+from hetpipe.profiling.resting import rested_seconds
 from hetpipe.profiling.samples import Survey, batch_sizes, survey
 from hetpipe.profiling.sizes import layer_sizes
 from hetpipe.profiling.subjects import CutSubjects, Subject, whole_subject
@@ -93,6 +94,10 @@ def _measure(
     size = max(seconds)
     layers = layer_sizes(subject(batches.longest[:size]), layout, size, spec.precision, device)
     optimizer_seconds, optimizer_copies = optimizer_cost(task, trainable, device)
+    if spec.devices.kind == "emulated":
+        ratio = rested_seconds(subjects[size], spec.precision) / sum(map(sum, seconds[size]))
+        seconds = {batch: [(f * ratio, b * ratio) for f, b in times] for batch, times in seconds.items()}
+        optimizer_seconds *= ratio
     memory_mib = torch.cuda.get_device_properties(device).total_memory // MIB if device.type == "cuda" else None
     return Profile(
         model=spec.task,

@@ -17,7 +17,7 @@ def return_free_memory() -> None:
 
 @contextmanager
 def free_memory_kept() -> Iterator[None]:
-    """A running stage reuses its pages. A pass on its own would give them back, and fault them in again each time."""
+    """Otherwise each pass gives its pages back, and the next one faults them in again."""
     _call("mallopt", _MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK)
     _call("mallopt", _TRIM_THRESHOLD, 2**30)
     try:

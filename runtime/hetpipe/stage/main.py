@@ -10,6 +10,7 @@ from hetpipe.loading import load_task
 from hetpipe.metrics import ProcessMetrics, StageMetrics, resident_bytes
 from hetpipe.process.lifecycle import Lifecycle
 from hetpipe.splitting import open_stage
+from hetpipe.splitting.heap import free_memory_kept
 from hetpipe.stage.evaluation import Evaluation
 from hetpipe.stage.exchange import Exchange
 from hetpipe.stage.feed import Feed
@@ -66,7 +67,8 @@ def run_stage(
     control.tell("prepared")
 
     while True:
-        training.run()
+        with free_memory_kept():
+            training.run()
         if mailbox["order"].popleft()["to"] == "evaluate":
             control.tell(
                 "evaluated", **Evaluation(seat, mailbox, interrupted.is_set).run(weights.current().for_model())
