@@ -6,7 +6,7 @@ PYTHON ?= python3
 quickstart: $(VENV)/.runtime ## Train the byte-level GPT on this machine's CPU, into runs/quickstart
 	$(VENV)/bin/hetpipe run examples/quickstart.yaml
 
-test: setup ## Run every test that needs no cluster with nodes
+test: setup ## Run the tests that need no cluster with nodes
 	hack/install-tools
 	$(VENV)/bin/python -m pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
 
