@@ -31,12 +31,6 @@ class Network:
             for namespace, device in ((self.namespace(node), "eth0"), (self.namespace("switch"), f"to-{node}")):
                 subprocess.run(["tc", "-n", namespace, "qdisc", "replace", "dev", device, *limit], check=True)
 
-    def sent_bytes(self):
-        """By all nodes together, headers included."""
-        counter = "/sys/class/net/eth0/statistics/tx_bytes"
-        commands = (["ip", "netns", "exec", self.namespace(node), "cat", counter] for node in self.nodes)
-        return sum(int(subprocess.check_output(command)) for command in commands)
-
     @contextmanager
     def built(self):
         switch, made = self.namespace("switch"), []

@@ -7,11 +7,11 @@ import torch
 
 from benchmarks.testbed.bed import Point
 from hetpipe.local.child import Child, train
-from hetpipe.local.launcher import LocalAttempt
+from hetpipe.local.launcher import LocalAttempt, cards_of
 from hetpipe.planning.inputs import job_inputs, this_machine
 from hetpipe.process.main import Grants
 from hetpipe.profiling import measure_profile
-from hetpipe_core.attempt import STORE_PORT, process_names, stage_ids
+from hetpipe_core.attempt import STORE_PORT, process_names
 from hetpipe_core.gpus import Gpus, Host, Inventory
 from hetpipe_core.planner import make_plan
 from hetpipe_core.profile import CPU
@@ -46,13 +46,10 @@ def plan_of(bed, spec, profile):
 
 class BedAttempt(LocalAttempt):
     def __init__(self, bed, spec, plan, out, **fields):
-        super().__init__(spec, plan, out, job="benchmark", owner="benchmark", **fields)
+        super().__init__(spec, plan, out, cards_of(spec, plan), job="benchmark", owner="benchmark", **fields)
         place = {"coordinator_host": bed.address(plan.servers[0].node), "store_port": STORE_PORT}
         self.attempt, self._bed = self.attempt.model_copy(update=place), bed
         self._nodes = dict(zip(process_names(plan), (p.node for p in (*plan.servers, *plan.stages)), strict=True))
-        if bed.network is None:
-            cards = (int(stage.resource.partition(":")[2]) for stage in plan.stages)
-            self._cards = dict(zip(map(str, stage_ids(plan)), cards, strict=True))
 
     def _start(self, name):
         arguments = (self._bed, self._nodes[name], self.attempt, name, Grants(card=self._cards.get(name, 0)))

@@ -15,35 +15,8 @@ import torch.distributed as dist
 from benchmarks.testbed.bed import Point
 from hetpipe.loading import load_batch, load_task
 from hetpipe.local.child import Child
+from hetpipe.stage.pace import Pace
 from hetpipe_core.attempt import Outcome
-
-
-class Pace:
-    """Makes a device take `slowdown` times the CPU time that it uses, by HetPipe's own rule.
-
-    `settle` sleeps off the work since `start`, and goes on counting. Waiting for others must lie outside.
-    """
-
-    def __init__(self, slowdown):
-        self._slowdown, self._overslept = slowdown, 0.0
-        self.start()
-
-    def start(self):
-        self._began, self._cpu = time.monotonic(), time.thread_time()
-
-    def settle(self):
-        due = self._began + (time.thread_time() - self._cpu) * self._slowdown - self._overslept
-        self._overslept = 0.0
-        if self._slowdown > 1 and (left := due - time.monotonic()) > 0:
-            time.sleep(left)
-            self._overslept = time.monotonic() - due
-        self.start()
-
-    def __enter__(self):
-        self.start()
-
-    def __exit__(self, *_):
-        self.settle()
 
 
 class Rank:

@@ -20,14 +20,13 @@ from hetpipe.checkpoint.format import CheckpointState
 from hetpipe.checkpoint.reader import Damaged, read_state
 from hetpipe.local.child import LOGS
 from hetpipe.local.display import Display
-from hetpipe.local.launcher import LocalAttempt
+from hetpipe.local.launcher import LocalAttempt, cards_of
 from hetpipe.local.planning import plan_locally
 from hetpipe.local.trace import write_trace
 from hetpipe.planning import print_plan
-from hetpipe_core.attempt import Outcome, Progress, stage_ids
+from hetpipe_core.attempt import Outcome, Progress
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.job import Job, JobSpec
-from hetpipe_core.plan import Plan
+from hetpipe_core.job import Job
 
 INTERRUPT_SECONDS = 10
 """How long Ctrl-C waits for a checkpoint. SIGTERM waits for as long as it takes."""
@@ -52,7 +51,7 @@ def run_job(job: Job, out: Path, nodes: Path | None, profile: Path | None, trace
         console.print("\nResuming from a checkpoint." if earlier else "")
         fields = {"job": job.metadata.name, "namespace": job.metadata.namespace or "", "owner": owner}
         folders = {"resume_dir": resume_dir and str(resume_dir), "trace_dir": trace and timelines}
-        attempt = LocalAttempt(spec, plan, out, _cards(spec, plan), **fields, **folders)
+        attempt = LocalAttempt(spec, plan, out, cards_of(spec, plan), **fields, **folders)
         with attempt, Display(console) as display:
             outcome, stop_signal = _watch(attempt, display)
         if trace:
@@ -93,12 +92,6 @@ def _newest_state(checkpoints: list[Path]) -> CheckpointState | None:
         except Damaged:
             continue
     return None
-
-
-def _cards(spec: JobSpec, plan: Plan) -> dict[str, int]:
-    if spec.devices.kind != "gpu":
-        return {}
-    return {str(me): int(str(s.resource).partition(":")[2]) for me, s in zip(stage_ids(plan), plan.stages, strict=True)}
 
 
 def _watch(attempt: LocalAttempt, display: Display) -> tuple[Outcome | None, int | None]:

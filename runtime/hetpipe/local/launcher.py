@@ -11,13 +11,19 @@ from typing import Any
 from hetpipe.local.child import Child, train
 from hetpipe.process.main import Grants
 from hetpipe.transport.mesh import listen
-from hetpipe_core.attempt import COORDINATOR, Attempt, Outcome, Progress, first_cause, process_names
+from hetpipe_core.attempt import COORDINATOR, Attempt, Outcome, Progress, first_cause, process_names, stage_ids
 from hetpipe_core.job import JobSpec
 from hetpipe_core.plan import Plan
 
 LOOPBACK = "127.0.0.1"
 CAUSE_SECONDS = 2.0
 """How long a lost peer's own report may lag behind the loss."""
+
+
+def cards_of(spec: JobSpec, plan: Plan) -> dict[str, int]:
+    if spec.devices.kind != "gpu":
+        return {}
+    return {str(me): int(str(s.resource).partition(":")[2]) for me, s in zip(stage_ids(plan), plan.stages, strict=True)}
 
 
 class LocalAttempt:

@@ -1,4 +1,4 @@
-"""Accounts for a stage's time, for metrics and traces, and slows an emulated device."""
+"""Accounts for a stage's time, for metrics and traces."""
 
 import json
 import time
@@ -10,27 +10,20 @@ from typing import Any
 import torch
 
 from hetpipe.metrics import Activity, StageMetrics
+from hetpipe.stage.pace import Pace
 
 
 class Timeline:
     def __init__(self, metrics: StageMetrics, device: torch.device, slowdown: float, trace: Path | None) -> None:
-        self._metrics, self._device, self._slowdown = metrics, device, slowdown
+        self._metrics, self._device, self._pace = metrics, device, Pace(slowdown)
         self._trace = trace.open("w", buffering=1) if trace else None
-        self._overslept = 0.0
 
     @contextmanager
     def computing(self, name: str, **details: Any) -> Iterator[None]:
-        with self.spending("compute", name, **details):
-            began, cpu = time.monotonic(), time.thread_time()
+        with self.spending("compute", name, **details), self._pace:
             yield
             if self._device.type == "cuda":
                 torch.cuda.current_stream().synchronize()
-            if self._slowdown > 1:
-                due = began + (time.thread_time() - cpu) * self._slowdown - self._overslept
-                self._overslept = 0.0
-                if (left := due - time.monotonic()) > 0:
-                    time.sleep(left)
-                    self._overslept = time.monotonic() - due
 
     @contextmanager
     def spending(self, activity: Activity, name: str, **details: Any) -> Iterator[None]:
