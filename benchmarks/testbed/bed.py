@@ -1,5 +1,6 @@
 """The devices, the links and the workload that every contender gets."""
 
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from hetpipe_core.job import JobSpec
 SPEEDS = {"v": 30, "r": 28, "g": 14, "q": 11}
 """By node, after the paper's TITAN V, TITAN RTX, GeForce RTX 2060 and Quadro P4000."""
 CLIP_NORM = 1.0
+PAYLOAD_SHARE = 0.95
+"""Of a link's rate, after the packets' headers."""
 
 
 class Device(NamedTuple):
@@ -25,11 +28,12 @@ class Device(NamedTuple):
         return torch.device("cpu" if self.card is None else f"cuda:{self.card}")
 
 
-class Point(NamedTuple):
-    """A moment of a run. Its seconds leave out evaluations."""
+class Lesson(NamedTuple):
+    """Training to its end, in place of a timed stretch."""
 
     samples: int
-    seconds: float
+    lr: float
+    seed: int
 
 
 def emulated_devices(slowdown):
@@ -44,39 +48,57 @@ def real_devices():
 @dataclass(frozen=True)
 class Bed:
     devices: tuple[Device, ...]
-    network: Network | None
-    """None for real GPUs, which share this machine."""
     model: str
     batch_size: int = 32
     bits_per_second: float | None = None
     seconds: float = 10
     """How long a contender is timed for, after it has warmed up."""
+    lesson: Lesson | None = None
+    network: Network | None = None
 
     def but(self, **changes):
         return replace(self, **changes)
 
+    @property
+    def emulated(self):
+        return self.devices[0].card is None
+
+    def at_full_speed(self):
+        return self.but(devices=tuple(device._replace(slowdown=1.0) for device in self.devices), bits_per_second=None)
+
     def spec(self, **fields):
-        """The learning rate is 0, which costs the same time as any other and never diverges."""
+        """Without a lesson the learning rate is 0, which costs the same time as any other and never diverges."""
+        lesson = self.lesson
+        length = {"minibatches": lesson.samples // self.batch_size, "seed": lesson.seed} if lesson else {"epochs": 100}
         return JobSpec.model_validate(
             {
                 "task": "benchmarks.testbed.models:task",
-                "args": {"model": self.model, "lr": 0.0},
+                "args": {"model": self.model, "lr": lesson.lr if lesson else 0.0},
                 "batchSize": self.batch_size,
-                "epochs": 100,
-                "devices": {"kind": "emulated" if self.network else "gpu"},
-                "network": {"betweenNodesGbps": self.bits_per_second and self.bits_per_second * 0.95 / 1e9},
+                "devices": {"kind": "emulated" if self.emulated else "gpu"},
+                "network": {"betweenNodesGbps": self.bits_per_second and self.bits_per_second * PAYLOAD_SHARE / 1e9},
+                **length,
                 **fields,
             }
         )
+
+    @contextmanager
+    def wired(self):
+        """The bed with a network of its own. Real GPUs share this machine, and need none."""
+        if not self.emulated:
+            yield self
+            return
+        with Network(list(dict.fromkeys(device.node for device in self.devices))).built() as network:
+            if self.bits_per_second:
+                network.shape(self.bits_per_second)
+            yield self.but(network=network)
 
     def enter(self, node):
         if self.network:
             enter(self.network.namespace(node))
 
+    def sent_bytes(self):
+        return self.network.sent_bytes() if self.network else 0
+
     def address(self, node):
         return self.network.address(node) if self.network else "127.0.0.1"
-
-
-def speed(points):
-    (first, began), (last, ended) = points[0], points[-1]
-    return (last - first) / (ended - began)

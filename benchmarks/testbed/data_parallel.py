@@ -2,6 +2,7 @@
 
 import time
 from contextlib import nullcontext
+from statistics import fmean
 
 import torch
 import torch.distributed as dist
@@ -11,28 +12,58 @@ from benchmarks.testbed.bed import CLIP_NORM
 
 BUCKETS = 8
 """DDP's default buckets of 25 MB would each hold one of these models whole, and so overlap nothing."""
+BALANCING_ROUNDS = 8
+BALANCING_POWER = 1.2
+"""Above 1, because a part of a minibatch's time does not shrink with its size."""
 
 
-def update(model, optimizer):
-    torch.nn.utils.clip_grad_norm_(model.parameters(), CLIP_NORM)
-    optimizer.step()
-    optimizer.zero_grad()
+def updater(me, samples_per_step):
+    parameters, step = list(me.model.parameters()), me.stepper(me.model, samples_per_step)
+
+    def update():
+        torch.nn.utils.clip_grad_norm_(parameters, CLIP_NORM)
+        step()
+
+    return update
 
 
-def local_step(me, size):
-    optimizer, batches = me.task.optimizer(list(me.model.named_parameters())), me.batches(size)
+def local_step(me, sizes, updating=True):
+    update, batches = updater(me, sum(sizes)), me.batches(sizes, me.rank)
 
     def step():
         batch = next(batches)
         with me.pace:
             me.task.loss(me.model, batch).backward()
-            update(me.model, optimizer)
+            if updating:
+                update()
 
     return step
 
 
-def alone(me, size):
-    return me.time(local_step(me, size), size, together=False)
+def alone(me):
+    size = me.bed.batch_size
+    return size * me.steps_per_second(local_step(me, [size] * me.world), together=False)
+
+
+def sizes_by_speed(me, updating):
+    """Batch sizes that finish together, found by trying. Like devices share their measurements, and the later
+    rounds are averaged."""
+    devices, total = me.bed.devices, me.bed.batch_size * me.world
+    wanted, tried = [1 / device.slowdown**BALANCING_POWER for device in devices], []
+    for _ in range(BALANCING_ROUNDS):
+        sizes, rates = _whole(wanted, total), [None] * me.world
+        dist.all_gather_object(rates, me.steps_per_second(local_step(me, sizes, updating), together=False))
+        wanted = [size * rate**BALANCING_POWER for size, rate in zip(sizes, rates, strict=True)]
+        wanted = [fmean(w for w, other in zip(wanted, devices, strict=True) if other == one) for one in devices]
+        tried.append([share / sum(wanted) for share in wanted])
+    return _whole([fmean(shares) for shares in zip(*tried[2:], strict=True)], total)
+
+
+def _whole(shares, total):
+    sizes = [2] * len(shares)
+    for _ in range(total - sum(sizes)):
+        sizes[min(range(len(shares)), key=lambda index: (sizes[index] + 0.5) / shares[index])] += 1
+    return sizes
 
 
 def exchange_seconds(me):
@@ -62,7 +93,7 @@ def ddp(me, sizes, period):
         return future.then(lambda done: done.value()[0])
 
     model.register_comm_hook(None, reduce)
-    optimizer, batches = me.task.optimizer(list(model.named_parameters())), me.batches(sizes[me.rank])
+    update, batches = updater(me, sum(sizes) * period), me.batches(sizes, me.rank)
     share = sizes[me.rank] / sum(sizes) / period
 
     def step():
@@ -71,9 +102,9 @@ def ddp(me, sizes, period):
             with me.pace, model.no_sync() if index < period else nullcontext():
                 (me.task.loss(model, batch) * share).backward()
         with me.pace:
-            update(model, optimizer)
+            update()
 
-    return me.time(step, sum(sizes) * period)
+    return me.drive(step, sum(sizes) * period, None if me.rank else me.model)
 
 
 def local_sgd(me, sizes, period):
@@ -81,7 +112,7 @@ def local_sgd(me, sizes, period):
     parameters = list(me.model.parameters())
     flat = torch.nn.utils.parameters_to_vector(parameters).detach()
     torch.nn.utils.vector_to_parameters(flat, parameters)
-    minibatch = local_step(me, sizes[me.rank])
+    minibatch = local_step(me, sizes)
 
     def step():
         for _ in range(period):
@@ -90,12 +121,4 @@ def local_sgd(me, sizes, period):
             flat.mul_(sizes[me.rank] / sum(sizes))
         dist.all_reduce(flat)
 
-    return me.time(step, sum(sizes) * period)
-
-
-def sizes_by_speed(lines, total):
-    """The batch sizes that finish closest together. A device takes `fixed + each * size` seconds."""
-    sizes = [2] * len(lines)
-    for _ in range(total - sum(sizes)):
-        sizes[min(range(len(lines)), key=lambda i: lines[i][0] + lines[i][1] * (sizes[i] + 1))] += 1
-    return sizes
+    return me.drive(step, sum(sizes) * period, None if me.rank else me.model)

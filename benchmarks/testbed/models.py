@@ -1,5 +1,7 @@
 """The three tasks. Each model is a Sequential, so that the pipeline peers can cut it by hand."""
 
+from functools import cache
+
 import torch
 from torch import nn
 from torch.nn import functional as F
@@ -8,8 +10,8 @@ from torch.utils.data import TensorDataset
 import hetpipe
 from hetpipe.examples import byte_gpt, fashion_mnist
 
-EVAL_SAMPLES = {"images": 2000, "text": 256}
 CONTEXT = 32
+HEADS = 2
 
 
 class Residual(nn.Module):
@@ -19,6 +21,17 @@ class Residual(nn.Module):
 
     def forward(self, x):
         return F.relu(x + self.body(x))
+
+
+class Skip(nn.Sequential):
+    def forward(self, x):
+        return x + super().forward(x)
+
+
+class Attention(nn.Module):
+    def forward(self, x):
+        q, k, v = x.unflatten(-1, (3, HEADS, -1)).permute(2, 0, 3, 1, 4)
+        return F.scaled_dot_product_attention(q, k, v, is_causal=True).transpose(1, 2).flatten(2)
 
 
 class Embedding(nn.Module):
@@ -58,19 +71,38 @@ def resnet_model():
     )
 
 
-def gpt_model():
-    blocks = (byte_gpt.Block(32, 2) for _ in range(12))
-    return nn.Sequential(Embedding(32), *blocks, nn.Sequential(nn.LayerNorm(32), nn.Linear(32, 256)))
+def gpt_model(width=32):
+    """Six blocks, each as two modules, so that eight stages have cuts to choose from."""
+    layers = []
+    for _ in range(6):
+        layers.append(Skip(nn.LayerNorm(width), nn.Linear(width, 3 * width), Attention(), nn.Linear(width, width)))
+        layers.append(Skip(nn.LayerNorm(width), nn.Linear(width, 4 * width), nn.GELU(), nn.Linear(4 * width, width)))
+    return nn.Sequential(Embedding(width), *layers, nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 256)))
+
+
+MODELS = {"vgg": vgg_model, "resnet": resnet_model, "gpt": gpt_model}
 
 
 def criterion(scores, targets):
     return F.cross_entropy(scores.flatten(0, -2), targets.flatten())
 
 
-def images(part, count=None):
+@cache
+def images():
     folder = fashion_mnist.DEBIAN_FOLDER if fashion_mnist.DEBIAN_FOLDER.is_dir() else fashion_mnist.download()
-    pixels, labels = fashion_mnist.read_images(folder, part)[:count]
-    return TensorDataset(pixels.unsqueeze(1), labels)
+    parts = (fashion_mnist.read_images(folder, part).tensors for part in ("train", "t10k"))
+    return [TensorDataset(pixels.unsqueeze(1), labels) for pixels, labels in parts]
+
+
+@cache
+def texts():
+    parts = (byte_gpt.passages(files, CONTEXT) for files in byte_gpt.source_files())
+    return [TensorDataset(text[:, :-1], text[:, 1:]) for text in parts]
+
+
+def data_of(model):
+    """To train on, and held out."""
+    return texts() if model == "gpt" else images()
 
 
 def collate(samples):
@@ -79,13 +111,6 @@ def collate(samples):
 
 
 def task(model, lr):
-    if model == "gpt":
-        training, held_out = (byte_gpt.passages(files, CONTEXT) for files in byte_gpt.source_files())
-        held_out = held_out[:: len(held_out) // EVAL_SAMPLES["text"]][: EVAL_SAMPLES["text"]]
-        data, eval_data = (TensorDataset(text[:, :-1], text[:, 1:]) for text in (training, held_out))
-    else:
-        data, eval_data = images("train"), images("t10k", EVAL_SAMPLES["images"])
-
     def optimizer(named):
         parameters = [parameter for _, parameter in named]
         if model == "gpt":
@@ -93,9 +118,8 @@ def task(model, lr):
         return torch.optim.SGD(parameters, lr, momentum=0.9, fused=True)
 
     return hetpipe.Task(
-        model={"vgg": vgg_model, "resnet": resnet_model, "gpt": gpt_model}[model](),
-        data=data,
-        eval_data=eval_data if lr else None,
+        model=MODELS[model](),
+        data=data_of(model)[0],
         collate=collate,
         loss=lambda model, batch: criterion(model(batch[0]), batch[1]),
         optimizer=optimizer,

@@ -1,7 +1,8 @@
 """Nodes as network namespaces on one bridge, with no route out. It needs root."""
 
 import ctypes
-import os
+import json
+import secrets
 import subprocess
 from contextlib import contextmanager
 
@@ -14,7 +15,7 @@ def ip(*words):
 
 class Network:
     def __init__(self, nodes):
-        self._prefix = f"hetpipe-bench-{os.getpid()}"
+        self._prefix = f"hetpipe-bench-{secrets.token_hex(4)}"
         self.nodes = nodes
 
     def namespace(self, node):
@@ -30,6 +31,11 @@ class Network:
         for node in self.nodes:
             for namespace, device in ((self.namespace(node), "eth0"), (self.namespace("switch"), f"to-{node}")):
                 subprocess.run(["tc", "-n", namespace, "qdisc", "replace", "dev", device, *limit], check=True)
+
+    def sent_bytes(self):
+        """From all nodes together."""
+        shown = subprocess.check_output(["ip", "-n", self.namespace("switch"), "-json", "-statistics", "link"])
+        return sum(link["stats64"]["rx"]["bytes"] for link in json.loads(shown) if link["ifname"].startswith("to-"))
 
     @contextmanager
     def built(self):

@@ -1,17 +1,20 @@
 """HetPipe on the testbed: its own profiler, planner and runtime, with each process on its node."""
 
-import tempfile
+import time
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import torch
 
-from benchmarks.testbed.bed import Point
+from benchmarks.testbed.curves import curve_of
+from benchmarks.testbed.timelines import time_shares, training_span
+from benchmarks.testbed.watched import watch_updates
 from hetpipe.local.child import Child, train
 from hetpipe.local.launcher import LocalAttempt, cards_of
 from hetpipe.planning.inputs import job_inputs, this_machine
 from hetpipe.process.main import Grants
 from hetpipe.profiling import measure_profile
-from hetpipe_core.attempt import STORE_PORT, process_names
+from hetpipe_core.attempt import COORDINATOR, STORE_PORT, process_names
 from hetpipe_core.gpus import Gpus, Host, Inventory
 from hetpipe_core.planner import make_plan
 from hetpipe_core.profile import CPU
@@ -21,7 +24,7 @@ FEWEST_WAVES = 4
 
 
 def profile_of(bed):
-    if bed.network is None:
+    if not bed.emulated:
         return job_inputs(bed.spec())[1]
     profile = measure_profile(bed.spec(), torch.device("cpu"), CPU)
     seconds, cards = dict(profile.seconds), dict(profile.cards)
@@ -33,7 +36,7 @@ def profile_of(bed):
 
 
 def plan_of(bed, spec, profile):
-    if bed.network is None:
+    if not bed.emulated:
         return make_plan(spec, this_machine(spec), profile)
     nodes = {device.node: device for device in bed.devices}
     gpus = [
@@ -45,32 +48,65 @@ def plan_of(bed, spec, profile):
 
 
 class BedAttempt(LocalAttempt):
-    def __init__(self, bed, spec, plan, out, **fields):
-        super().__init__(spec, plan, out, cards_of(spec, plan), job="benchmark", owner="benchmark", **fields)
-        place = {"coordinator_host": bed.address(plan.servers[0].node), "store_port": STORE_PORT}
-        self.attempt, self._bed = self.attempt.model_copy(update=place), bed
+    def __init__(self, bed, spec, plan, out, variant):
+        fields = {"job": "benchmark", "owner": "benchmark", "trace_dir": str(out)}
+        super().__init__(spec, plan, out, cards_of(spec, plan), **fields)
+        if bed.network:
+            place = {"coordinator_host": bed.address(plan.servers[0].node), "store_port": STORE_PORT}
+            self.attempt = self.attempt.model_copy(update=place)
+        self._bed, self._variant = bed, variant
         self._nodes = dict(zip(process_names(plan), (p.node for p in (*plan.servers, *plan.stages)), strict=True))
 
     def _start(self, name):
-        arguments = (self._bed, self._nodes[name], self.attempt, name, Grants(card=self._cards.get(name, 0)))
-        self.children[name] = Child(name, Path(self.attempt.output_dir), _train_on_node, *arguments)
+        store = self._store if name == COORDINATOR and not self._bed.network else None
+        arguments = (self.attempt, name, Grants(store, card=self._cards.get(name, 0)))
+        place = (self._bed, self._nodes[name], self._variant)
+        self.children[name] = Child(name, Path(self.attempt.output_dir), _train_on_node, *place, *arguments)
 
 
-def _train_on_node(send, bed, node, *arguments):
+def _train_on_node(send, bed, node, variant, attempt, name, grants):
     bed.enter(node)
-    train(send, *arguments)
+    if bed.lesson:
+        watch_updates(attempt, name, variant)
+    train(send, attempt, name, grants)
 
 
-def run_hetpipe(bed, spec, plan, **fields):
-    """Times whole waves, as server 0 sees them end."""
-    points = []
-    with tempfile.TemporaryDirectory() as out, BedAttempt(bed, spec, plan, Path(out), **fields) as attempt:
+def hetpipe_speed(bed, spec, plan):
+    """Times whole waves, as server 0 sees them end. Also says where the stages' time went, and what crossed nodes."""
+    marks, per_wave = [], plan.sync.samples_per_wave
+    warm = max(WARM_UP_WAVES, 2 * plan.in_flight // plan.sync.wave_length) * per_wave
+    with TemporaryDirectory() as out, bed.wired() as bed, BedAttempt(bed, spec, plan, Path(out), None) as attempt:
         while True:
             if outcome := attempt.poll(0.5):
                 raise RuntimeError(f"{outcome.process}: {outcome.message}\n{outcome.traceback}")
-            point = Point(attempt.progress.samples, attempt.progress.seconds)
-            if point.samples >= WARM_UP_WAVES * plan.sync.samples_per_wave and point not in points:
-                points.append(point)
-                waves = (point.samples - points[0].samples) / plan.sync.samples_per_wave
-                if point.seconds - points[0].seconds >= bed.seconds and waves >= FEWEST_WAVES:
-                    return points
+            now = attempt.progress
+            if now.samples < warm:
+                continue
+            if not marks:
+                marks = [now, time.monotonic(), bed.sent_bytes()]
+            samples, seconds = now.samples - marks[0].samples, now.seconds - marks[0].seconds
+            if seconds >= bed.seconds and samples >= FEWEST_WAVES * per_wave:
+                return {
+                    "speed": samples / seconds,
+                    "bytes": (bed.sent_bytes() - marks[2]) / samples * bed.batch_size,
+                    "shares": time_shares(out, marks[1], time.monotonic()),
+                }
+
+
+def hetpipe_lesson(bed, spec, plan, variant=None):
+    """A run that diverges has no curve."""
+    with TemporaryDirectory() as out, bed.wired() as bed:
+        with BedAttempt(bed, spec, plan, Path(out), variant) as attempt:
+            outcome = attempt.wait()
+        if outcome.reason == "NotFinite":
+            return {"curve": [], "shares": {}}
+        if outcome.reason != "Succeeded":
+            raise RuntimeError(f"{outcome.process}: {outcome.message}\n{outcome.traceback}")
+        began, ended = training_span(out)
+        return {"curve": curve_of(bed, out, began), "shares": time_shares(out, began, ended)}
+
+
+def describe(plan):
+    """Each worker as its stages' nodes and its batch size."""
+    workers = " ".join(f"{''.join(s.node[0] for s in w.stages)}:{w.batch_size}" for w in plan.workers)
+    return f"{workers}; Nm {plan.in_flight}, L {plan.sync.wave_length}"

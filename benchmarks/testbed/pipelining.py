@@ -14,7 +14,7 @@ from benchmarks.testbed.models import criterion
 
 def module_seconds(me):
     """The forward and backward time of each of the Sequential's modules, on an unslowed device."""
-    inputs, best = next(me.batches(me.bed.batch_size))[0], [float("inf")] * len(me.model)
+    inputs, best = next(me.batches([me.bed.batch_size], 0))[0], [float("inf")] * len(me.model)
     clock = time.thread_time if me.device.type == "cpu" else lambda: torch.cuda.synchronize() or time.monotonic()
     for _ in range(8):
         x = inputs
@@ -60,9 +60,8 @@ def one_f_one_b(me, cuts, microbatches):
 
     part = me.model[cuts[me.rank] : cuts[me.rank + 1]]
     schedule = Schedule1F1B(PacedStage(part, me.rank, me.world, me.device), microbatches, loss)
-    optimizer = me.task.optimizer(list(part.named_parameters()))
     samples = microbatches * me.bed.batch_size
-    batches = me.batches(samples)
+    update, batches = me.stepper(part, samples), me.batches([samples], 0)
 
     def step():
         if me.rank == 0:
@@ -76,7 +75,6 @@ def one_f_one_b(me, cuts, microbatches):
         dist.all_reduce(squares)
         with me.pace:
             torch.nn.utils.clip_grads_with_norm_(part.parameters(), CLIP_NORM, squares.sqrt())
-            optimizer.step()
-            optimizer.zero_grad()
+            update()
 
-    return me.time(step, samples, warm_up=1)
+    return me.drive(step, samples, part)

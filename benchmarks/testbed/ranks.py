@@ -5,38 +5,67 @@ import os
 import tempfile
 import time
 import traceback
-from itertools import count
 from multiprocessing.connection import wait
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
 
-from benchmarks.testbed.bed import Point
-from hetpipe.loading import load_batch, load_task
+from benchmarks.testbed.curves import curve_of, is_due, save_snapshot
+from hetpipe.loading import load_task
 from hetpipe.local.child import Child
+from hetpipe.splitting.heap import free_memory_kept
+from hetpipe.stage.feed import Feed
 from hetpipe.stage.pace import Pace
 from hetpipe_core.attempt import Outcome
+from hetpipe_core.samples import Deal, total_samples
+
+WARM_UP_STEPS = 2
 
 
 class Rank:
-    def __init__(self, bed, rank):
-        self.bed, self.rank, self.world = bed, rank, len(bed.devices)
+    def __init__(self, bed, rank, folder):
+        self.bed, self.rank, self.world, self._folder = bed, rank, len(bed.devices), folder
         self.device = bed.devices[rank].torch_device
         self.pace = Pace(bed.devices[rank].slowdown)
-        self.task = load_task(bed.spec())
+        self._spec = bed.spec()
+        self.task = load_task(self._spec)
         self.model = self.task.model.to(self.device)
+        self._samples = total_samples(self._spec, len(self.task.data))
 
-    def batches(self, size):
-        """Loading is not slowed, for HetPipe either."""
-        data = self.task.data
-        for first in count(self.rank * 1000, size):
-            batch = load_batch(self.task, data, [(first + index) % len(data) for index in range(size)], first)
+    def batches(self, sizes, place):
+        """HetPipe's order of the samples. Loading is not slowed, for HetPipe either."""
+        deal = Deal(len(self.task.data) // sum(sizes) * sum(sizes), 0, self._samples, tuple(sizes), 1, sum(sizes))
+        for batch in Feed(self.task, self._spec, deal, place, training=True).stream(pin=False):
             yield [part.to(self.device) for part in batch]
 
-    def time(self, step, samples_per_step, together=True, warm_up=2):
+    def stepper(self, part, samples_per_step):
+        """A function that takes an optimizer step on this part of the model."""
+        optimizer = self.task.optimizer(list(part.named_parameters()))
+        scheduler = self.task.scheduler(optimizer, self._samples // samples_per_step)
+
+        def step():
+            optimizer.step()
+            optimizer.zero_grad()
+            scheduler.step()
+
+        return step
+
+    def drive(self, step, samples_per_step, saved=None):
+        """Gives the samples a second, unless there is a lesson. Then `saved` is this rank's part of each snapshot."""
+        if self.bed.lesson is None:
+            return self.steps_per_second(step) * samples_per_step
+        dist.barrier()
+        began = self._now()
+        for samples in range(samples_per_step, self._samples + 1, samples_per_step):
+            step()
+            if saved is not None and is_due(samples - samples_per_step, samples, self._samples):
+                save_snapshot(self._folder, self.rank, samples, self._now() - began, dict(saved.named_parameters()))
+        return None
+
+    def steps_per_second(self, step, together=True):
         """Ranks that train together agree on a number of steps after the warm-up, and exchange nothing else."""
-        for _ in range(warm_up):
+        for _ in range(WARM_UP_STEPS):
             began = self._now()
             step()
         steps = torch.tensor(math.ceil(self.bed.seconds / (self._now() - began)), device=self.device)
@@ -47,7 +76,7 @@ class Rank:
             step()
         if together:
             dist.barrier()
-        return [Point(0, began), Point(int(steps) * samples_per_step, self._now())]
+        return int(steps) / (self._now() - began)
 
     def _now(self):
         if self.device.type == "cuda":
@@ -56,8 +85,8 @@ class Rank:
 
 
 def run_ranks(bed, program, *arguments):
-    """What `program(Rank, *arguments)` returns on each device."""
-    with tempfile.TemporaryDirectory() as folder:
+    """What `program(Rank, *arguments)` returns on each device. With a lesson: the run's curve."""
+    with tempfile.TemporaryDirectory() as folder, bed.wired() as bed:
         children, results = [], {}
         try:
             for rank in range(len(bed.devices)):
@@ -72,7 +101,7 @@ def run_ranks(bed, program, *arguments):
         finally:
             for child in children:
                 child.close()
-    return [results[child.name] for child in children]
+        return curve_of(bed, folder) if bed.lesson else [results[child.name] for child in children]
 
 
 def _serve(send, bed, rank, folder, program, arguments):
@@ -83,11 +112,12 @@ def _serve(send, bed, rank, folder, program, arguments):
         torch.set_num_threads(1)
         if device.card is not None:
             torch.cuda.set_device(device.card)
-        me = Rank(bed, rank)
+        me = Rank(bed, rank, folder)
         backend = "gloo" if device.card is None else "nccl"
         dist.init_process_group(backend, f"file://{folder}/store", rank=rank, world_size=len(bed.devices))
         dist.barrier()
-        result = program(me, *arguments)
+        with free_memory_kept():
+            result = program(me, *arguments)
         dist.barrier()
         send(result)
         time.sleep(3600)  # until the others have reported too

@@ -12,8 +12,12 @@ from itertools import pairwise
 
 from hetpipe_core.attempt import StageId, server_name
 from hetpipe_core.plan import Plan
+from hetpipe_core.samples import ceil_div
 
-CHUNK_VALUES = 1 << 19
+LARGEST_CHUNK = 1 << 19
+SMALLEST_CHUNK = 1 << 12
+CHUNKS_PER_SHARD = 6
+"""A chunk is pulled only when all of it has been pushed, so pushes and pulls overlap only if a shard has several."""
 
 
 @dataclass(frozen=True)
@@ -29,9 +33,11 @@ class Chunk:
         return [source for source, target in self.pushes_to.items() if target == server]
 
 
-def chunks(plan: Plan, chunk_values: int = CHUNK_VALUES) -> list[Chunk]:
+def chunks(plan: Plan, chunk_values: int | None = None) -> list[Chunk]:
     if len(plan.workers) == 1:
         return []
+    wanted = ceil_div(plan.trainable_values, len(plan.servers) * CHUNKS_PER_SHARD)
+    chunk_values = chunk_values or min(max(wanted, SMALLEST_CHUNK), LARGEST_CHUNK)
     shards = sorted((a, b, i) for i, server in enumerate(plan.servers) for a, b in server.shard if a < b)
     edges = {edge for stage in plan.stages for edge in stage.span} | {start for start, _, _ in shards}
     found: list[Chunk] = []

@@ -95,9 +95,9 @@ def _measure(
     layers = layer_sizes(subject(batches.longest[:size]), layout, size, spec.precision, device)
     optimizer_seconds, optimizer_copies = optimizer_cost(task, trainable, device)
     if spec.devices.kind == "emulated":
-        ratio = rested_seconds(subjects[size], spec.precision) / sum(map(sum, seconds[size]))
-        seconds = {batch: [(f * ratio, b * ratio) for f, b in times] for batch, times in seconds.items()}
-        optimizer_seconds *= ratio
+        for batch, rested in rested_seconds({batch: subjects[batch] for batch in seconds}, spec.precision).items():
+            ratio = rested / sum(map(sum, seconds[batch]))
+            seconds[batch] = [(forward * ratio, backward * ratio) for forward, backward in seconds[batch]]
     memory_mib = torch.cuda.get_device_properties(device).total_memory // MIB if device.type == "cuda" else None
     return Profile(
         model=spec.task,

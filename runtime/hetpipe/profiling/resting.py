@@ -1,9 +1,12 @@
-"""An emulated device sleeps between its passes, and a core that keeps going idle computes more slowly.
+"""An emulated device sleeps between its minibatches, and a core that keeps going idle computes more slowly.
 
-On a virtual machine the same pass has taken a third more CPU time that way, so it is measured that way.
+On a virtual machine the same pass has taken a third more CPU time that way, and a small one suffers most. So each batch
+size is measured that way.
 """
 
 import time
+from collections.abc import Mapping
+from statistics import fmean
 
 import torch
 
@@ -12,18 +15,23 @@ from hetpipe.profiling.subjects import Subject
 from hetpipe.splitting.heap import free_memory_kept
 from hetpipe_core.job import Precision
 
-REST_PER_WORK = 3
-FEWEST_PASSES = 3
-MOST_PASSES = 40
+REST_SECONDS = 0.02
+FEWEST_ROUNDS = 3
+MOST_ROUNDS = 30
 BUDGET_SECONDS = 6
 
 
-def rested_seconds(subject: Subject, precision: Precision) -> float:
-    """The mean CPU time of the whole model's forward and backward pass, with a rest before each."""
-    code, times = subject.code(0, subject.layer_count - 1), list[float]()
+def rested_seconds(subjects: Mapping[int, Subject], precision: Precision) -> dict[int, float]:
+    """By batch size: the mean CPU time of the whole model's forward and backward pass, with a rest before each."""
+    codes = {size: subject.code(0, subject.layer_count - 1) for size, subject in subjects.items()}
+    times: dict[int, list[float]] = {size: [] for size in subjects}
     deadline = time.monotonic() + BUDGET_SECONDS
     with free_memory_kept():
-        while len(times) <= FEWEST_PASSES or (len(times) <= MOST_PASSES and time.monotonic() < deadline):
-            time.sleep(REST_PER_WORK * times[-1] if times else 0)
-            times.append(sum(Trial.of(subject, code, subject.inputs, precision, torch.device("cpu")).timed()[0]))
-    return sum(times[1:]) / len(times[1:])
+        for done in range(MOST_ROUNDS + 1):
+            if done > FEWEST_ROUNDS and time.monotonic() > deadline:
+                break
+            for size, subject in subjects.items():
+                trial = Trial.of(subject, codes[size], subject.inputs, precision, torch.device("cpu"))
+                time.sleep(REST_SECONDS)
+                times[size].append(sum(trial.timed()[0]))
+    return {size: fmean(laps[1:]) for size, laps in times.items()}

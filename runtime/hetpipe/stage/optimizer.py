@@ -61,7 +61,11 @@ class StageOptimizer:
             self._parameters[name].grad = None
 
     def seek(self, offset: int) -> None:
-        while self._scheduler is not None and self._position < offset // self._batch_size:
+        position = offset // self._batch_size
+        if type(self._scheduler) is torch.optim.lr_scheduler.LambdaLR and self._position < position:
+            self._scheduler.last_epoch += position - 1 - self._position  # its rate depends on the position alone
+            self._position = position - 1
+        while self._scheduler is not None and self._position < position:
             self._scheduler.step()
             self._position += 1
 

@@ -1,7 +1,6 @@
 """Accounts for a stage's time, for metrics and traces."""
 
 import json
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,17 +18,20 @@ class Timeline:
         self._trace = trace.open("w", buffering=1) if trace else None
 
     @contextmanager
-    def computing(self, name: str, **details: Any) -> Iterator[None]:
-        with self.spending("compute", name, **details), self._pace:
+    def computing(self, name: str, continued: bool = False, **details: Any) -> Iterator[None]:
+        """`continued` says that more computing follows before anything is sent or awaited."""
+        with self.spending("compute", name, **details):
+            self._pace.start()
             yield
             if self._device.type == "cuda":
                 torch.cuda.current_stream().synchronize()
+            (self._pace.defer if continued else self._pace.settle)()
 
     @contextmanager
     def spending(self, activity: Activity, name: str, **details: Any) -> Iterator[None]:
-        began = time.monotonic()
+        began = self._pace.now()
         yield
-        self.spent(activity, name, began, time.monotonic(), **details)
+        self.spent(activity, name, began, self._pace.now(), **details)
 
     def spent(self, activity: Activity, name: str, began: float, ended: float, **details: Any) -> None:
         self._metrics.seconds[activity].inc(ended - began)

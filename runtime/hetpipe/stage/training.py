@@ -94,7 +94,7 @@ class Training:
             version = source["version"]
         elif self._uniform:
             version = {"updates": weights.updates, "clock": self._updates.clock if self._updates.exchange.active else 0}
-        with seat.timeline.computing("forward", minibatch=minibatch):
+        with seat.timeline.computing("forward", continued=seat.downstream is None, minibatch=minibatch):
             ahead = self._schedule.forwards - self._schedule.backwards
             checkout = weights.checkout(ahead, version["updates"] if version else None)
             message = self._passes.forward(minibatch, source, checkout, version)
@@ -104,7 +104,7 @@ class Training:
     def _backward(self, minibatch: int) -> None:
         seat = self._seat
         source = None if seat.downstream is None else self._mailbox["gradients"].popleft()
-        with seat.timeline.computing("backward", minibatch=minibatch):
+        with seat.timeline.computing("backward", continued=seat.upstream is None, minibatch=minibatch):
             gradients, message = self._passes.backward(minibatch, source)
         if seat.upstream is not None and message is not None:
             seat.upstream.send(message, "gradients")
