@@ -1,0 +1,24 @@
+"""Prints results as Markdown tables."""
+
+import math
+from statistics import median
+
+
+def show(title, header, rows):
+    print(f"\n{title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+
+
+def figure(value, form=",.0f"):
+    """Infinity stands for a run that missed its target or diverged."""
+    return format(value, form) if math.isfinite(value) else "–"
+
+
+def spread(values, form=",.0f"):
+    return f"{figure(median(values), form)} ({figure(min(values), form)} to {figure(max(values), form)})"
+
+
+def grade(model, quality):
+    """Accuracy in percent, or the loss."""
+    return figure(-quality, ".3f") if model == "gpt" else figure(100 * quality, ".1f")

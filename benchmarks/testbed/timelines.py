@@ -1,0 +1,28 @@
+"""Reads the stages' timelines."""
+
+import json
+from collections import Counter
+from pathlib import Path
+
+
+def _spans(folder):
+    """For each stage: names, beginnings and ends, in seconds."""
+    for path in sorted(Path(folder).glob("*.jsonl")):
+        events = [json.loads(line) for line in path.read_text().splitlines(keepends=True) if line.endswith("\n")]
+        yield [(event["name"], event["ts"] / 1e6, (event["ts"] + event["dur"]) / 1e6) for event in events]
+
+
+def training_span(folder):
+    passes = [span for spans in _spans(folder) for span in spans if span[0] in ("forward", "update")]
+    return min(began for _, began, _ in passes), max(ended for _, _, ended in passes)
+
+
+def time_shares(folder, began, ended):
+    """For each kind of span, each stage's share of its time in this stretch."""
+    stages = []
+    for spans in _spans(folder):
+        stages.append(Counter())
+        for name, start, end in spans:
+            stages[-1][name] += max(0, min(end, ended) - max(start, began))
+    names = sorted({name for seconds in stages for name in seconds})
+    return {name: [round(seconds[name] / seconds.total(), 3) for seconds in stages] for name in names}
