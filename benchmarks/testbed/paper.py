@@ -1,12 +1,10 @@
 """The paper's experiments on fast links, with its own rule beside the default."""
 
-from statistics import fmean
-
 from benchmarks.testbed.bed import SPEEDS
 from benchmarks.testbed.curves import final_quality, reaching
 from benchmarks.testbed.ours import describe, hetpipe_speed, plan_of
 from benchmarks.testbed.tables import figure, grade, show
-from benchmarks.testbed.trials import trial, tuned
+from benchmarks.testbed.trials import trial, tuned_rate, waiting
 from benchmarks.testbed.tuning import target_of
 from benchmarks.testbed.workload import DDP
 
@@ -64,14 +62,14 @@ def clock_distances(workload):
     model, rows, target = workload.model, [], target_of(workload)
     paper = manifest(workload, workload.fast, PAPER, LOCAL)
     for rule, sync in ((PAPER, paper["sync"]), (DEFAULT, {"waveLength": paper["sync"]["waveLength"]})):
-        rate = tuned(workload, "fast", {**paper, "sync": sync}).rate
+        rate = tuned_rate(workload, "fast", {**paper, "sync": sync})
         for distance in (0, 4, 32):
             run = trial(workload, "fast", {**paper, "sync": {**sync, "clockDistance": distance}}, rate)
-            waiting = f"{fmean(run.shares.get('clock', [0])):.1%}" if run.curve else "–"
             seconds = figure(reaching(model, run.curve, target, "seconds"))
-            rows.append([rule, distance, f"{rate:g}", waiting, grade(model, final_quality(model, run.curve)), seconds])
+            final = grade(model, final_quality(model, run.curve))
+            rows.append([rule, distance, f"{rate:g}", waiting(run), final, seconds])
     header = ["Rule", "D", "Rate", "Waiting on the clock", "At the end", f"Seconds to {grade(model, target)}"]
-    show(f"{model}: clock distance, with {run.plan}", header, rows)
+    show(f"{model}: clock distance, with {describe(run.plan)}", header, rows)
 
 
 def report(workload):

@@ -12,7 +12,7 @@ def show(title, header, rows):
 
 def figure(value, form=",.0f"):
     """Infinity stands for a run that missed its target or diverged."""
-    return format(value, form) if math.isfinite(value) else "–"
+    return format(value, form) if math.isfinite(value) else "none"
 
 
 def spread(values, form=",.0f"):
@@ -22,3 +22,7 @@ def spread(values, form=",.0f"):
 def grade(model, quality):
     """Accuracy in percent, or the loss."""
     return figure(-quality, ".3f") if model == "gpt" else figure(100 * quality, ".1f")
+
+
+def grades(model, qualities):
+    return spread([-q for q in qualities], ".3f") if model == "gpt" else spread([100 * q for q in qualities], ".1f")

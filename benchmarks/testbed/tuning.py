@@ -1,17 +1,26 @@
 """Finds each contender's learning rate, and the target that all must reach."""
 
 import math
+from typing import NamedTuple
 
 from benchmarks.testbed.bed import Lesson
 from benchmarks.testbed.curves import Point, final_quality, reaching
 from benchmarks.testbed.workload import ACCUMULATING, DDP, LOCAL_SGD
 
-SAMPLES = {"vgg": 57_344, "resnet": 57_344, "gpt": 49_152}
+SAMPLES = {"vgg": 57_344, "gpt": 49_152}
 """Multiples of every period that is tried."""
-FIRST_RATE = {"vgg": 0.2, "resnet": 0.2, "gpt": 0.0125}
+LENGTHS = (1, 2)
+"""A contender that misses the target within those samples gets a run, and a schedule, twice as long."""
+FIRST_RATE = {"vgg": 0.2, "gpt": 0.0125}
 TUNING_SEED = 0
 SEEDS = (1, 2, 3)
 LONGEST_PERIOD = 32
+
+
+class Peer(NamedTuple):
+    name: str
+    period: int = 1
+    length: int = 1
 
 
 def best_rate(model, curve_at, start):
@@ -23,34 +32,39 @@ def best_rate(model, curve_at, start):
     return start
 
 
-def peer_curve(workload, name, period, rate, seed=TUNING_SEED):
-    """A peer's arithmetic does not depend on timing, so it runs without the slow-down. The synchronous peers take
-    the same steps as each other, given the same samples per step, and share their runs."""
-    name = name if name == LOCAL_SGD else DDP if period == 1 else ACCUMULATING
-    bed = workload.bed.at_full_speed().but(lesson=Lesson(SAMPLES[workload.model], rate, seed))
-    found = workload.recorded(
-        ["tuning", name, period, rate, *[seed] * (seed != TUNING_SEED)], lambda: workload.run_peer(name, bed, period)
-    )
-    return [Point(*point) for point in found]
+def peer_curve(workload, peer, rate, seed=TUNING_SEED):
+    """A peer's arithmetic does not depend on timing, so it runs without the slow-down. The synchronous peers take the
+    same steps as each other, given the same samples per step, and share their runs."""
+    name = LOCAL_SGD if peer.name == LOCAL_SGD else DDP if peer.period == 1 else ACCUMULATING
+    bed = workload.bed.at_full_speed().but(lesson=Lesson(SAMPLES[workload.model] * peer.length, rate, seed))
+    key = ["tuning", name, peer.period, peer.length, rate, seed]
+    return [Point(*point) for point in workload.recorded(key, lambda: workload.run_peer(name, bed, peer.period))]
 
 
-def peer_rate(workload, name, period):
-    first = 2 if name == LOCAL_SGD else 1
-    start = FIRST_RATE[workload.model] if period <= first else peer_rate(workload, name, period // 2)
-    return best_rate(workload.model, lambda rate: peer_curve(workload, name, period, rate), start)
+def peer_rate(workload, peer):
+    """The search starts at the rate of half the period."""
+    start = FIRST_RATE[workload.model]
+    if peer.period > 2:
+        start = peer_rate(workload, peer._replace(period=peer.period // 2))
+    return best_rate(workload.model, lambda rate: peer_curve(workload, peer, rate), start)
 
 
 def target_of(workload):
     """Short of what tuned DDP ends with by 2 points of accuracy or 4% of loss: twice what counts as equal quality."""
-    ddp = final_quality(workload.model, peer_curve(workload, DDP, 1, peer_rate(workload, DDP, 1)))
+    ddp = final_quality(workload.model, peer_curve(workload, Peer(DDP), peer_rate(workload, Peer(DDP))))
     return round(ddp * 1.04 if workload.model == "gpt" else ddp - 0.02, 2)
 
 
-def samples_by_period(workload, name, period):
-    """The samples that a peer needs for the target, for doubling periods up to the first that misses it."""
+def samples_needed(workload, name, shortest_period):
+    """For doubling periods, up to the first that misses the target. Empty if even the shortest always does."""
     needed, target = {}, target_of(workload)
-    while period <= LONGEST_PERIOD and math.inf not in needed.values():
-        curve = peer_curve(workload, name, period, peer_rate(workload, name, period))
-        needed[period] = reaching(workload.model, curve, target, "samples")
-        period *= 2
+    for length in LENGTHS:
+        peer = Peer(name, shortest_period, length)
+        while peer.period <= LONGEST_PERIOD:
+            curve = peer_curve(workload, peer, peer_rate(workload, peer))
+            if math.isinf(samples := reaching(workload.model, curve, target, "samples")):
+                break
+            needed[peer], peer = samples, peer._replace(period=2 * peer.period)
+        if needed:
+            break
     return needed

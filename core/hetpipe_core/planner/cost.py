@@ -61,6 +61,10 @@ class CostModel:
                     break
         return best
 
+    def with_slower_exchange(self, prediction: Prediction, factor: float) -> float:
+        """The speed if the exchange takes this many times as long as predicted."""
+        return speed(self._predict(prediction.layout, prediction.servers, prediction.wave_length, True, factor))
+
     def waits(self, prediction: Prediction) -> dict[Shape, float]:
         """For each shape of worker, its simulated time over the closed form's."""
         workers, in_flight = prediction.layout
@@ -77,11 +81,14 @@ class CostModel:
         samples = self.problem.samples_per_step or per_round * wave_length
         return samples, math.ceil(samples / per_round)
 
-    def _predict(self, layout: Layout, servers: Servers, wave_length: int, simulated: bool) -> Prediction:
+    def _predict(
+        self, layout: Layout, servers: Servers, wave_length: int, simulated: bool, exchange_factor: float = 1.0
+    ) -> Prediction:
         problem = self.problem
         problem.effort.spent += 30 + 3 * len(servers.nodes) + 4 * len(layout.workers)
         samples, minibatches = self.filled(layout, wave_length)
         exchange = self._exchange(layout, servers)
+        exchange = exchange._replace(seconds=exchange.seconds * exchange_factor)
         limits = []
         for timing, worker in {worker.timing: index for index, worker in enumerate(layout.workers)}.items():
             seconds = self._pipeline_seconds(timing, layout.in_flight, minibatches, simulated)

@@ -9,6 +9,9 @@ from hetpipe_core.planner.polish import polish
 
 NEAR = 0.99
 """A plan this close to the fastest counts as just as fast, and the simpler one wins."""
+EXCHANGE_MARGIN = 1.5
+"""A wave must hide an exchange this much slower than predicted: no link is busy throughout, and no two workers push at
+the same moment."""
 _SIMULATED_ABOVE = 0.85
 _REFINED_ABOVE = 0.8
 """Shares of the best speed so far. Refining rarely makes up for more."""
@@ -89,11 +92,12 @@ class Finals:
 
     def _shortest_wave(self, best: Prediction, floor: float) -> Prediction:
         lengths = self._problem.wave_lengths(len(best.layout.workers), best.layout.in_flight)
-        low = lengths[0]
+        low, margin = lengths[0], 1.0 if self._problem.synchronous else EXCHANGE_MARGIN
+        cautious_floor = self._model.with_slower_exchange(best, margin) * floor / speed(best)
         while low < best.wave_length:
             middle = (low + best.wave_length) // 2
             found = self._model.predict(best.layout, wave_length=middle)
-            if found and speed(found) >= floor:
+            if found and speed(found) >= floor and self._model.with_slower_exchange(found, margin) >= cautious_floor:
                 best = found
             else:
                 low = middle + 1

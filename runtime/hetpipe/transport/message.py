@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FRAME_BYTES = 1 << 17
+FRAME_BYTES = 1 << 19
+"""Small tensors may fill half of it. Copying that much costs less than the round trip that Gloo needs for each part."""
 _ALIGN = 16
 _DTYPES = {str(dtype): dtype for dtype in vars(torch).values() if isinstance(dtype, torch.dtype)}
 
