@@ -1,13 +1,12 @@
 """The measurements behind the update rule's defaults."""
 
-from benchmarks.testbed.curves import final_quality, reaching
+from benchmarks.testbed.curves import final_quality
 from benchmarks.testbed.ours import describe
-from benchmarks.testbed.tables import figure, grade, show
+from benchmarks.testbed.tables import grade, show
 from benchmarks.testbed.trials import trial, tuned_rate, waiting
-from benchmarks.testbed.tuning import target_of
 from benchmarks.testbed.watched import EQUAL_WEIGHTS, WHOLE_CLIP
 
-WAVES = (4, 8, 16, 32)
+WAVES = (2, 4, 16, 32)
 DEEP = {"plan": {"workers": 2, "stagesPerWorker": 4, "inFlight": 4}, "sync": {"waveLength": 4}}
 ON_SLOW_LINKS = {
     "the default": ({}, None),
@@ -24,12 +23,18 @@ CLIPPING = {
 
 def report(workload):
     """Each group of rows has the best learning rate of its first."""
-    model, rows, target = workload.model, [], target_of(workload)
+    model, rows = workload.model, []
+
+    def add(name, run, rate):
+        final = grade(model, final_quality(model, run.curve))
+        rows.append([name, describe(run.plan), f"{rate:g}", final, waiting(run)])
+
     for setting, cases in (("slow", ON_SLOW_LINKS), ("fast", CLIPPING)):
         rate = tuned_rate(workload, setting, next(iter(cases.values()))[0])
         for name, (fields, variant) in cases.items():
-            run = trial(workload, setting, fields, rate, variant=variant)
-            final, needed = final_quality(model, run.curve), reaching(model, run.curve, target, "samples")
-            rows.append([name, describe(run.plan), f"{rate:g}", grade(model, final), figure(needed), waiting(run)])
-    header = ["Rule", "Plan", "Rate", "At the end", f"Samples to {grade(model, target)}", "Waiting on the clock"]
+            add(name, trial(workload, setting, fields, rate, variant=variant), rate)
+        if setting == "slow":
+            wave = {"sync": {"waveLength": trial(workload, setting, {}, rate).plan.sync.wave_length}}
+            add("the default's L, on fast links", trial(workload, "fast", wave, rate), rate)
+    header = ["Rule", "Plan", "Rate", "At the end", "Waiting on the clock"]
     show(f"{model}: the update rule's open points", header, rows)

@@ -1,5 +1,7 @@
 from collections import Counter
 
+import pytest
+
 from hetpipe_core.job import JobSpec
 from hetpipe_core.plan import Plan, ServerPlan, StagePlan, WorkerPlan, resolve_sync
 from hetpipe_core.routes import chunks
@@ -55,3 +57,9 @@ def test_chunks_cover_the_vector_within_one_shard_and_one_stage_of_each_worker()
 
 def test_a_lone_worker_exchanges_nothing():
     assert chunks(plan_of([[(0, VALUES)]], [[(0, VALUES)]])) == []
+
+
+@pytest.mark.parametrize(("values", "count"), [(1000, 2), (120_000, 12), (2**25, 64)])
+def test_a_shard_has_several_chunks_that_are_neither_tiny_nor_over_2_mib(values, count):
+    plan = plan_of([[(0, values)], [(1, values)]], [[(0, values // 2)], [(values // 2, values)]])
+    assert [chunk.stop - chunk.start for chunk in chunks(plan)] == [values // count] * count

@@ -64,7 +64,15 @@ def test_a_slower_link_gets_a_longer_wave_up_to_the_limit():
         make_plan(job(4, plan={"workers": 2}), cards, profile, links=Links(between_nodes_gbps=gbps)).sync.wave_length
         for gbps in (100, 0.1, 0.001)
     ]
-    assert waves == [2, 8, LONGEST_WAVE]
+    assert waves == [2, 11, LONGEST_WAVE]
+
+
+def test_the_wave_also_hides_an_exchange_half_as_long_again():
+    cards, profile, pins = cluster([("fast", 8000, 1)] * 2), chain(weights_mib=10), {"workers": 2}
+    plan = make_plan(job(4, plan=pins), cards, profile, links=Links(between_nodes_gbps=0.1))
+    same_wave = job(4, plan=pins, sync={"waveLength": plan.sync.wave_length})
+    slower = make_plan(same_wave, cards, profile, links=Links(between_nodes_gbps=0.067))
+    assert slower.samples_per_second >= 0.99 * plan.samples_per_second
 
 
 def test_the_manifests_link_speed_outranks_a_measured_one():
