@@ -22,7 +22,7 @@ PARTS = {
     "stage": tuple(MODELS),
     "link": ("vgg",),
     "rule": ("vgg", "gpt"),
-    "paper": ("vgg", "resnet"),
+    "paper": ("vgg",),
 }
 """With the models that each runs on."""
 ON_GPUS = ("speed", "time", "stage")
@@ -33,7 +33,7 @@ def arguments():
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS)
     add("--models", nargs="+", choices=MODELS, default=MODELS)
-    add("--seconds", type=float, default=4, help="timed in each run for speed")
+    add("--seconds", type=float, default=3, help="timed in each run for speed")
     add("--slowdown", type=float, default=6, help="of the fastest emulated device against a core")
     add("--gpus", action="store_true")
     add(

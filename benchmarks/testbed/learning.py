@@ -1,5 +1,6 @@
 """Time to a fixed accuracy or loss on slow links, and quality after equal samples."""
 
+import math
 from typing import NamedTuple
 
 from benchmarks.testbed.curves import Point, final_quality, reaching
@@ -23,14 +24,22 @@ def peer_speed(workload, peer, turn):
 
 
 def tuned_peer(workload, name):
-    """With the period that reaches the target first."""
+    """The period doubles for as long as that reaches the target sooner."""
+
+    def seconds(peer):
+        return samples_needed(workload, peer) / peer_speed(workload, peer, "tuning")
+
     if name in (DDP, BY_SPEED):
         return Peer(name)
-    shortest = 2 if name in (ACCUMULATING, LOCAL_SGD) else 1
-    needed = samples_needed(workload, name, shortest)
-    if len(needed) < 2:
-        return next(iter(needed), Peer(name, shortest, LENGTHS[-1]))
-    return min(needed, key=lambda peer: needed[peer] / peer_speed(workload, peer, "tuning"))
+    for length in LENGTHS:
+        best = Peer(name, 2 if name in (ACCUMULATING, LOCAL_SGD) else 1, length)
+        if math.isfinite(samples_needed(workload, best)):
+            break
+    while math.isfinite(samples_needed(workload, longer := best._replace(period=2 * best.period))):
+        if seconds(longer) >= seconds(best):
+            break
+        best = longer
+    return best
 
 
 def tuned_hetpipe(workload):

@@ -1,15 +1,18 @@
 """The measurements behind the update rule's defaults."""
 
+import math
+
 from benchmarks.testbed.curves import final_quality
 from benchmarks.testbed.ours import describe
-from benchmarks.testbed.tables import grade, show
+from benchmarks.testbed.tables import figure, grade, show
 from benchmarks.testbed.trials import trial, tuned_rate, waiting
-from benchmarks.testbed.watched import EQUAL_WEIGHTS, WHOLE_CLIP
+from benchmarks.testbed.watched import EQUAL_WEIGHTS, UNSTAGGERED, WHOLE_CLIP
 
-WAVES = (2, 4, 16, 32)
+WAVES = (4, 16, 32)
 DEEP = {"plan": {"workers": 2, "stagesPerWorker": 4, "inFlight": 4}, "sync": {"waveLength": 4}}
 ON_SLOW_LINKS = {
     "the default": ({}, None),
+    UNSTAGGERED: ({}, UNSTAGGERED),
     EQUAL_WEIGHTS: ({}, EQUAL_WEIGHTS),
     **{f"L = {length}": ({"sync": {"waveLength": length}}, None) for length in WAVES},
     **{f"D = {distance}": ({"sync": {"clockDistance": distance}}, None) for distance in (1, 4)},
@@ -24,17 +27,11 @@ CLIPPING = {
 def report(workload):
     """Each group of rows has the best learning rate of its first."""
     model, rows = workload.model, []
-
-    def add(name, run, rate):
-        final = grade(model, final_quality(model, run.curve))
-        rows.append([name, describe(run.plan), f"{rate:g}", final, waiting(run)])
-
     for setting, cases in (("slow", ON_SLOW_LINKS), ("fast", CLIPPING)):
         rate = tuned_rate(workload, setting, next(iter(cases.values()))[0])
         for name, (fields, variant) in cases.items():
-            add(name, trial(workload, setting, fields, rate, variant=variant), rate)
-        if setting == "slow":
-            wave = {"sync": {"waveLength": trial(workload, setting, {}, rate).plan.sync.wave_length}}
-            add("the default's L, on fast links", trial(workload, "fast", wave, rate), rate)
-    header = ["Rule", "Plan", "Rate", "At the end", "Waiting on the clock"]
+            run = trial(workload, setting, fields, rate, variant=variant)
+            final, seconds = final_quality(model, run.curve), run.curve[-1].seconds if run.curve else math.inf
+            rows.append([name, describe(run.plan), f"{rate:g}", grade(model, final), figure(seconds), waiting(run)])
+    header = ["Rule", "Plan", "Rate", "At the end", "Seconds", "Waiting on the clock"]
     show(f"{model}: the update rule's open points", header, rows)

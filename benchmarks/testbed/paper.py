@@ -76,5 +76,4 @@ def report(workload):
     speed_against_in_flight(workload)
     policies(workload)
     adding_devices(workload)
-    if workload.model == "vgg":
-        clock_distances(workload)
+    clock_distances(workload)

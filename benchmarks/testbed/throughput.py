@@ -6,7 +6,15 @@ from benchmarks.testbed import data_parallel
 from benchmarks.testbed.ours import describe, hetpipe_speed, plan_of
 from benchmarks.testbed.ranks import run_ranks
 from benchmarks.testbed.tables import figure, show, spread
-from benchmarks.testbed.workload import ACCUMULATING, DATA_PARALLEL, HETPIPE, LOCAL_SGD, PIPELINES, side_by_side
+from benchmarks.testbed.workload import (
+    ACCUMULATING,
+    CUTS_BY_SPEED,
+    DATA_PARALLEL,
+    HETPIPE,
+    LOCAL_SGD,
+    PIPELINES,
+    side_by_side,
+)
 
 REPEATS = 3
 LIMIT = "the limit"
@@ -37,7 +45,9 @@ def compare(workload, setting):
     def run(turn):
         return workload.recorded(["speed", setting, *turn], lambda: measure(turn[0]))
 
-    names = [HETPIPE, LIMIT, *DATA_PARALLEL, *PIPELINES]
+    names = [LIMIT, HETPIPE, *reversed(DATA_PARALLEL), *PIPELINES]
+    if setting == "large":
+        names = [HETPIPE, LOCAL_SGD, ACCUMULATING, CUTS_BY_SPEED]
     if setting == "slow" and bed.emulated:
         side_by_side(run, [(name, repeat) for repeat in range(REPEATS) for name in PIPELINES], lanes=3)
     rounds = [{name: run((name, repeat)) for name in names} for repeat in range(REPEATS)]

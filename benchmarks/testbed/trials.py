@@ -7,6 +7,7 @@ from benchmarks.testbed.bed import Lesson
 from benchmarks.testbed.curves import Point
 from benchmarks.testbed.ours import describe, hetpipe_lesson, plan_of
 from benchmarks.testbed.tuning import FIRST_RATE, SAMPLES, TUNING_SEED, best_rate
+from benchmarks.testbed.watched import UNSTAGGERED
 from hetpipe_core.plan import Plan
 
 
@@ -20,6 +21,8 @@ def trial(workload, setting, fields, rate, seed=TUNING_SEED, variant=None, lengt
     """`fields` are the manifest's. Manifests that give the same plan share their runs."""
     bed = getattr(workload, setting).but(lesson=Lesson(SAMPLES[workload.model] * length, rate, seed))
     plan = plan_of(bed, spec := bed.spec(**fields), workload.profile)
+    if variant == UNSTAGGERED:
+        plan = plan.model_copy(update={"sync": plan.sync.model_copy(update={"staggered": False})})
     key = ["lesson", setting, describe(plan), plan.sync.to_json(), variant, length, rate, seed]
     found = workload.recorded(key, lambda: hetpipe_lesson(bed, spec, plan, variant))
     return Trial(plan, [Point(*point) for point in found["curve"]], found["shares"])

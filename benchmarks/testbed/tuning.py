@@ -1,6 +1,5 @@
 """Finds each contender's learning rate, and the target that all must reach."""
 
-import math
 from typing import NamedTuple
 
 from benchmarks.testbed.bed import Lesson
@@ -8,13 +7,12 @@ from benchmarks.testbed.curves import Point, final_quality, reaching
 from benchmarks.testbed.workload import ACCUMULATING, DDP, LOCAL_SGD
 
 SAMPLES = {"vgg": 57_344, "gpt": 49_152}
-"""Multiples of every period that is tried."""
+"""Multiples of every period up to 32."""
 LENGTHS = (1, 2)
 """A contender that misses the target within those samples gets a run, and a schedule, twice as long."""
 FIRST_RATE = {"vgg": 0.2, "gpt": 0.0125}
 TUNING_SEED = 0
 SEEDS = (1, 2, 3)
-LONGEST_PERIOD = 32
 
 
 class Peer(NamedTuple):
@@ -55,16 +53,6 @@ def target_of(workload):
     return round(ddp * 1.04 if workload.model == "gpt" else ddp - 0.02, 2)
 
 
-def samples_needed(workload, name, shortest_period):
-    """For doubling periods, up to the first that misses the target. Empty if even the shortest always does."""
-    needed, target = {}, target_of(workload)
-    for length in LENGTHS:
-        peer = Peer(name, shortest_period, length)
-        while peer.period <= LONGEST_PERIOD:
-            curve = peer_curve(workload, peer, peer_rate(workload, peer))
-            if math.isinf(samples := reaching(workload.model, curve, target, "samples")):
-                break
-            needed[peer], peer = samples, peer._replace(period=2 * peer.period)
-        if needed:
-            break
-    return needed
+def samples_needed(workload, peer):
+    curve = peer_curve(workload, peer, peer_rate(workload, peer))
+    return reaching(workload.model, curve, target_of(workload), "samples")

@@ -79,6 +79,8 @@ class SyncPlan(Record):
     samples_per_wave: int
     """Of all workers together. In synchronous mode this is the batch of one optimizer step, which later plans of the
     job keep, so it may be less than the wave has room for."""
+    staggered: bool = False
+    """Whether the weights are pushed a fragment at a time throughout the wave, and not all at its end."""
 
 
 def resolve_sync(spec: JobSpec, wave_length: int, samples_per_wave: int) -> SyncPlan:
@@ -91,6 +93,7 @@ def resolve_sync(spec: JobSpec, wave_length: int, samples_per_wave: int) -> Sync
         weight_version=(spec.sync.weight_version or "predicted") if wsp else "newest",
         clip_norm=float(wsp) if spec.clip_norm is None else spec.clip_norm,
         samples_per_wave=samples_per_wave,
+        staggered=wsp and spec.sync.merge != "sum" and spec.sync.weight_version != "uniform",
     )
 
 

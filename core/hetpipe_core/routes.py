@@ -3,6 +3,9 @@
 A chunk lies within one server's shard and within one stage of every worker. When several stages of a node hold a
 chunk that another node's server owns, their own node's server relays it: one combined push goes out and one pull
 comes back. `merge: sum` adds each push as it comes, so there nothing is relayed.
+
+Under a staggered plan each shard's chunks fall due evenly over the wave. A chunk then has the links nearly to itself,
+so its merged values are back much sooner than a whole model's would be.
 """
 
 from bisect import bisect_right
@@ -26,6 +29,8 @@ class Chunk:
     start: int
     stop: int
     owner: str
+    due: int
+    """It is pushed after this minibatch of each wave, counted from 1."""
     pushes_to: dict[str, str]
     """For each stage and relay that holds the chunk, the next server. Pulls come back the same way."""
 
@@ -41,11 +46,16 @@ def chunks(plan: Plan, chunk_values: int | None = None) -> list[Chunk]:
     shards = sorted((a, b, i) for i, server in enumerate(plan.servers) for a, b in server.shard if a < b)
     edges = {edge for stage in plan.stages for edge in stage.span} | {start for start, _, _ in shards}
     found: list[Chunk] = []
+    sizes = [sum(stop - start for start, stop in server.shard) for server in plan.servers]
+    done, length = [0] * len(sizes), plan.sync.wave_length
     for start, stop in pairwise(sorted(edges)):
         owner = shards[bisect_right(shards, start, key=lambda shard: shard[0]) - 1][2]
         route = _route(plan, start, owner)
         for first in range(start, stop, chunk_values):
-            found.append(Chunk(len(found), first, min(first + chunk_values, stop), server_name(owner), route))
+            end = min(first + chunk_values, stop)
+            done[owner] += end - first
+            due = ceil_div(length * done[owner], sizes[owner]) if plan.sync.staggered else length
+            found.append(Chunk(len(found), first, end, server_name(owner), due, route))
     return found
 
 

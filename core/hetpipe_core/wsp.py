@@ -7,12 +7,15 @@ With two stages, inFlight = waveLength = 2 and D = 0, a worker runs like this (F
     stage 1      F1B1 F2B2 push(0) F3B3 ............... pull(1) .. F4B4 push(1)
 
 Minibatch 3 goes on while wave 0 is exchanged; minibatch 4 would end wave 1, so it waits for clock 1.
+
+A *staggered* plan shifts the end of the wave for each fragment of the weights (see routes.py), and waits sooner.
 """
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from hetpipe_core.plan import Plan
+from hetpipe_core.samples import ceil_div
 
 
 @dataclass(frozen=True)
@@ -21,10 +24,23 @@ class Rules:
     wave_length: int
     clock_distance: int = 0
     synchronous: bool = False
+    staggered: bool = False
 
     @classmethod
     def of(cls, plan: Plan) -> "Rules":
-        return cls(plan.in_flight, plan.sync.wave_length, plan.sync.clock_distance, plan.sync.mode == "synchronous")
+        sync = plan.sync
+        return cls(plan.in_flight, sync.wave_length, sync.clock_distance, sync.mode == "synchronous", sync.staggered)
+
+    @property
+    def grace(self) -> int:
+        """At D = 0, a push after minibatch p must be back, merged, before minibatch p + grace starts.
+
+        Every worker but the slowest drifts to this bound, and learns less for it. So a staggered plan, whose fragments
+        are soon back, allows only the pipeline's depth and a quarter of a wave.
+        """
+        if self.staggered:
+            return min(self.wave_length, self.in_flight + ceil_div(self.wave_length, 4))
+        return self.wave_length
 
     def wave_of(self, minibatch: int) -> int:
         return (minibatch - 1) // self.wave_length
@@ -32,13 +48,12 @@ class Rules:
     def ends_wave(self, minibatch: int) -> bool:
         return minibatch % self.wave_length == 0
 
-    def clock_needed(self, minibatch: int) -> int:
-        """The clock that a stage's weights must have before this minibatch's forward pass."""
+    def must_see(self, minibatch: int) -> int:
+        """The last minibatch whose updates, from every worker, this one's forward pass must see."""
         if self.synchronous:
-            return self.wave_of(minibatch)
-        global_staleness = (self.clock_distance + 2) * self.wave_length - 2
-        must_see = minibatch - (global_staleness + 1)
-        return self.wave_of(must_see) + 1 if must_see > 0 else 0
+            return self.wave_of(minibatch) * self.wave_length
+        global_staleness = (self.clock_distance + 1) * self.wave_length + self.grace - 2
+        return max(0, minibatch - (global_staleness + 1))
 
     def held(self, stage: int, stages: int) -> int:
         """The most minibatches between their forward and backward pass on one stage.
@@ -66,8 +81,8 @@ class StageSchedule:
     """Minibatches whose input is here. On the first stage: those that the job lets it start."""
     gradients: int = 0
     """Minibatches whose gradient is here. The last stage makes its own."""
-    clock: int = 0
-    """The clock of the stage's weights."""
+    merged: int = 0
+    """Minibatches of every worker whose updates the stage's weights include."""
     forwards: int = 0
     backwards: int = 0
 
@@ -80,7 +95,7 @@ class StageSchedule:
         return None
 
     def waits_on_clock(self) -> bool:
-        return self._could_start() and self.clock < self.rules.clock_needed(self.forwards + 1)
+        return self._could_start() and self.merged < self.rules.must_see(self.forwards + 1)
 
     def finish(self, done: Pass) -> None:
         if done.direction == "backward":

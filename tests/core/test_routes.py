@@ -9,7 +9,7 @@ from hetpipe_core.routes import chunks
 VALUES = 1000
 
 
-def plan_of(workers, shards, merge="average"):
+def plan_of(workers, shards, merge="average", wave_length=1):
     """Each worker is a list of (node, end of its span); server i is on node i."""
     planned = []
     for stages in workers:
@@ -19,7 +19,7 @@ def plan_of(workers, shards, merge="average"):
             for s, (node, end) in enumerate(stages)
         ]
         planned.append(WorkerPlan(batch_size=1, stages=listed))
-    sync = resolve_sync(JobSpec(task="a:b", batch_size=1, sync={"merge": merge}), 1, len(workers))
+    sync = resolve_sync(JobSpec(task="a:b", batch_size=1, sync={"merge": merge}), wave_length, len(workers))
     servers = [ServerPlan(node=str(node), shard=shard) for node, shard in enumerate(shards)]
     return Plan(device_kind="cpu", in_flight=1, samples_per_second=1, sync=sync, workers=planned, servers=servers)
 
@@ -63,3 +63,11 @@ def test_a_lone_worker_exchanges_nothing():
 def test_a_shard_has_several_chunks_that_are_neither_tiny_nor_over_2_mib(values, count):
     plan = plan_of([[(0, values)], [(1, values)]], [[(0, values // 2)], [(values // 2, values)]])
     assert [chunk.stop - chunk.start for chunk in chunks(plan)] == [values // count] * count
+
+
+def test_each_shard_falls_due_evenly_over_the_wave_except_under_the_papers_rule():
+    workers, shards = [[(0, VALUES)], [(1, VALUES)]], [[(0, 200), (600, VALUES)], [(200, 600)]]
+    found = chunks(plan_of(workers, shards, wave_length=6), chunk_values=100)
+    assert [chunk.due for chunk in found if chunk.owner == "server-0"] == [1, 2, 3, 4, 5, 6]
+    assert [chunk.due for chunk in found if chunk.owner == "server-1"] == [2, 3, 5, 6]
+    assert {chunk.due for chunk in chunks(plan_of(workers, shards, "sum", 6), chunk_values=100)} == {6}

@@ -12,13 +12,14 @@ from hetpipe_core.wsp import Rules, ServerClock, StageSchedule
 
 
 class World:
-    """Workers whose stages each push to one server, with random compute and message times."""
+    """Workers whose stages each push a fragment after each of the minibatches `dues` of a wave, at random speeds."""
 
-    def __init__(self, rules, stage_counts, minibatches, seed):
+    def __init__(self, rules, stage_counts, minibatches, dues, seed):
         self.rules, self.minibatches, self.random = rules, minibatches, random.Random(seed)
         self.stages = {(w, s): StageSchedule(rules, s, n) for w, n in enumerate(stage_counts) for s in range(n)}
         self.speed = {key: 10 ** self.random.uniform(-1, 1) for key in self.stages}
-        self.server = ServerClock(len(self.stages))
+        self.servers = {due: ServerClock(len(self.stages)) for due in dues}
+        self.landed = {key: dict.fromkeys(dues, 0) for key in self.stages}
         self.pushed = dict.fromkeys(self.stages, 0)
         self.busy, self.events, self.order, self.now = set(), [], itertools.count(), 0.0
         self.link_free = {}
@@ -52,9 +53,9 @@ class World:
             return
         assert p == schedule.forwards + 1
         assert schedule.backwards >= p - rules.in_flight
-        assert schedule.clock * rules.wave_length >= p - ((rules.clock_distance + 2) * rules.wave_length - 2 + 1)
+        assert schedule.merged >= p - ((rules.clock_distance + 2) * rules.wave_length - 2 + 1)
         if rules.synchronous:
-            assert schedule.clock == (p - 1) // rules.wave_length
+            assert schedule.merged == (p - 1) // rules.wave_length * rules.wave_length
         self.most_in_flight[key[0]] = max(self.most_in_flight[key[0]], p - schedule.backwards)
 
     def finish(self, key, step):
@@ -69,12 +70,17 @@ class World:
             if self.rules.ends_wave(p):
                 self.pushed[key] += 1
                 assert max(self.pushed.values()) - min(self.pushed.values()) <= self.rules.clock_distance + 1
-                self.send((key, "push"), self.merge, key, self.rules.wave_of(p))
+            if (due := (p - 1) % self.rules.wave_length + 1) in self.servers:
+                self.send((key, "push"), self.merge, key, due, p)
 
-    def merge(self, key, wave):
-        if self.server.push(list(self.stages).index(key), wave):
-            for other, schedule in self.stages.items():
-                self.send((other, "pull"), setattr, schedule, "clock", self.server.clock)
+    def merge(self, key, due, p):
+        if self.servers[due].push(list(self.stages).index(key), self.rules.wave_of(p)):
+            for other in self.stages:
+                self.send((other, "pull"), self.land, other, due, p)
+
+    def land(self, key, due, p):
+        self.landed[key][due] = p
+        self.stages[key].merged = min(self.landed[key].values())
 
 
 @settings(max_examples=300)
@@ -85,14 +91,19 @@ class World:
     synchronous=st.booleans(),
     stage_counts=st.lists(st.integers(1, 5), min_size=1, max_size=4),
     minibatches=st.integers(1, 60),
+    early=st.sets(st.integers(1, 9)),
     seed=st.integers(0, 2**32),
 )
-def test_bounds_hold_and_nothing_deadlocks(in_flight, extra, distance, synchronous, stage_counts, minibatches, seed):
-    rules = Rules(in_flight, in_flight + extra, 0 if synchronous else distance, synchronous)
+def test_bounds_hold_and_nothing_deadlocks(
+    in_flight, extra, distance, synchronous, stage_counts, minibatches, early, seed
+):
+    rules = Rules(in_flight, in_flight + extra, 0 if synchronous else distance, synchronous, bool(early))
     waves = -(-minibatches // rules.wave_length)
-    world = World(rules, stage_counts, waves * rules.wave_length, seed)  # the runtime pads with empty minibatches
+    dues = {rules.wave_length} | {due for due in early if due < rules.wave_length and not synchronous}
+    world = World(rules, stage_counts, waves * rules.wave_length, dues, seed)  # the runtime pads with empty minibatches
     world.run()
-    assert all(stage.backwards == world.minibatches and stage.clock == waves for stage in world.stages.values())
+    assert all(stage.backwards == world.minibatches for stage in world.stages.values())
+    assert {server.clock for server in world.servers.values()} == {waves}
     assert set(world.pushed.values()) == {waves}
     for stages, most in zip(stage_counts, world.most_in_flight.values(), strict=True):
         assert min(in_flight, stages, 2) <= most <= in_flight
@@ -100,7 +111,14 @@ def test_bounds_hold_and_nothing_deadlocks(in_flight, extra, distance, synchrono
 
 def test_the_papers_example():
     rules = Rules(in_flight=4, wave_length=4)
-    assert [rules.clock_needed(p) for p in range(1, 13)] == [0] * 7 + [1] * 4 + [2]
+    assert [rules.must_see(p) for p in range(1, 13)] == [0] * 7 + [1, 2, 3, 4, 5]
+
+
+def test_a_staggered_fragment_must_be_back_sooner():
+    """With a wave of 8, the push after minibatch 8 must be back for minibatch 11, and not only for 16."""
+    rules = Rules(in_flight=1, wave_length=8, staggered=True)
+    assert [rules.must_see(p) for p in (10, 11, 18, 19)] == [0, 1, 8, 9]
+    assert Rules(in_flight=4, wave_length=4, staggered=True).must_see(8) == 1
 
 
 def test_a_push_out_of_turn_is_refused():

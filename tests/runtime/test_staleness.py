@@ -6,6 +6,7 @@ from collections import defaultdict
 import pytest
 import torch
 
+from hetpipe_core.routes import chunks
 from hetpipe_core.samples import Deal
 from tests.runtime import tasks
 from tests.runtime.harness import plan_for, spec_of, train
@@ -83,12 +84,18 @@ def test_every_minibatch_sees_what_the_local_and_global_bounds_promise(run):
 
 
 def test_each_update_is_merged_once(run):
+    """Averaged, it gets its worker's share of the samples between two pushes of its chunk."""
+    length, dues = run.plan.sync.wave_length, [c.due for c in chunks(run.plan) for _ in range(c.start, c.stop)]
+    assert (len(set(dues)) > 1) == (run.plan.sync.merge == "average")
     for layer in range(3):
         marks = run.weights[f"layers.{layer}.marks"][0]
         expected = torch.ones_like(marks)
-        if run.plan.sync.merge == "average":
-            expected /= 3
-            expected[-5:] = torch.tensor([2, 2, 2, 2, 1], dtype=torch.float64) / 5
+        for (worker, p), first in run.first_sample.items() if run.plan.sync.merge == "average" else ():
+            for sample in range(first, first + run.deal.minibatch(worker, p).size):
+                pushed = p + (dues[2 * len(marks) * layer + sample] - p) % length
+                between = range(max(pushed - length, 0) + 1, min(pushed, run.last) + 1)
+                counts = [sum(run.deal.minibatch(w, q).size for q in between) for w in range(3)]
+                expected[sample] = counts[worker] / sum(counts)
         torch.testing.assert_close(marks, expected)
 
 
@@ -104,9 +111,17 @@ def test_weight_versions(run):
 
 
 def test_one_push_a_wave_and_clocks_at_most_d_plus_one_apart(run):
+    length = run.plan.sync.wave_length
     for stage in run.events:
-        assert [event["args"]["wave"] for event in run.named(stage, "push")] == list(range(run.deal.waves))
-    pushes = sorted((event["ts"], w) for w in range(3) for event in run.named(f"stage-{w}-0", "push"))
+        dues = {chunk.due for chunk in chunks(run.plan) if stage in chunk.pushes_to} | {length}
+        pushed = [event["args"]["minibatch"] for event in run.named(stage, "push") if event["args"]]
+        assert pushed == [wave * length + due for wave in range(run.deal.waves) for due in sorted(dues)]
+    pushes = sorted(
+        (event["ts"], w)
+        for w in range(3)
+        for event in run.named(f"stage-{w}-0", "push")
+        if event["args"].get("minibatch", 1) % length == 0
+    )
     counts, widest = [0, 0, 0], 0
     for _, worker in pushes:
         counts[worker] += 1

@@ -49,6 +49,7 @@ class Card:
     measured: dict[int, Vector]
     """By batch size: the running sums of forward and backward times, as two rows."""
     step: Vector
+    on_cpu: bool
     _seconds: dict[int, Seconds] = field(default_factory=dict)
 
     @property
@@ -57,7 +58,7 @@ class Card:
 
     def seconds(self, batch: int) -> Seconds:
         if batch not in self._seconds:
-            forward, backward = _at_batch(self.measured, batch)
+            forward, backward = _at_batch(self.measured, batch, self.on_cpu)
             self._seconds[batch] = Seconds(forward, backward, self.step)
         return self._seconds[batch]
 
@@ -67,12 +68,18 @@ class Card:
         return batch / (seconds.forward.item(-1) + seconds.backward.item(-1))
 
 
-def _at_batch(measured: dict[int, Vector], batch: int) -> Vector:
-    """Linear between measured sizes and proportional above them. Below them, the fixed part of the time stays."""
+def _at_batch(measured: dict[int, Vector], batch: int, on_cpu: bool = False) -> Vector:
+    """Linear between measured sizes, and below them the fixed part of the time stays. Above them it stays too on a
+    CPU. A GPU's times are flat until it is saturated, so there they are taken to be proportional."""
     sizes = sorted(measured)
     above = bisect_left(sizes, batch)
-    if above == len(sizes) or len(sizes) == 1:
+    if len(sizes) == 1 or (above == len(sizes) and not on_cpu):
         return measured[sizes[-1]] * (batch / sizes[-1])
+    if above == len(sizes):
+        low, high = sizes[-2:]
+        share = float(measured[low][:, -1].sum() / measured[high][:, -1].sum())
+        per_sample = min(max((1 - share) / (high - low), 0.5 / high), 1 / high)
+        return measured[high] * (1 + per_sample * (batch - high))
     low, high = sizes[max(above, 1) - 1], sizes[max(above, 1)]
     line = measured[low] + (measured[high] - measured[low]) * ((batch - low) / (high - low))
     if batch >= low:
@@ -113,7 +120,7 @@ class CardCatalogue:
         measured = {batch: sums * scale for batch, sums in self._measured(source).items()}
         step = self._sizes.trainable / max(self._sizes.trainable[-1], 1) * self._step_seconds(source) * scale
         step *= WSP_STEP_FACTOR if self._spec.sync.mode == "wsp" else 1
-        return Card(product, memory_mib, context, room, slowdown, measured, step)
+        return Card(product, memory_mib, context, room, slowdown, measured, step, kind != "gpu")
 
     def _estimate(self, product: str | None) -> tuple[str, float]:
         """Whose times to take, and what to multiply them by."""

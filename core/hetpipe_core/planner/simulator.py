@@ -1,6 +1,7 @@
 """Plays one worker's pipeline with the runtime's own schedule, to count the waits that closed forms miss."""
 
 import heapq
+from dataclasses import replace
 from typing import NamedTuple
 
 from hetpipe_core.planner.pipeline import MESSAGE_SECONDS, Timing
@@ -22,9 +23,9 @@ def simulate(
     """Every pass, in order of its start.
 
     A stage's weights come back `exchange_seconds` after it ends a wave, and at most once in `wave_seconds`, which
-    stands for the other workers.
+    stands for the other workers. A staggered exchange is played as one that comes whole.
     """
-    stages = len(timing.forward)
+    stages, rules = len(timing.forward), replace(rules, staggered=False)
     schedules = [StageSchedule(rules, stage, stages) for stage in range(stages)]
     schedules[0].inputs = minibatches
     running: list[Pass | None] = [None] * stages
@@ -57,7 +58,7 @@ def simulate(
             elif kind == _GRADIENT:
                 schedule.gradients += 1
             elif kind == _CLOCK:
-                schedule.clock += 1
+                schedule.merged += rules.wave_length
             elif done := running[stage]:
                 running[stage] = None
                 schedule.finish(done)

@@ -56,7 +56,8 @@ def _draw(slot: Slot, top: int, scale: float, exchange_seconds: float, rules: Ru
     )
     if width > 7 * len(str(minibatch)) + 1:
         yield f'<text class="number" x="{x + width / 2:.1f}" y="{y + 13}">{minibatch}</text>'
-    if exchange_seconds and direction == "backward" and rules.ends_wave(minibatch):
+    if exchange_seconds and direction == "backward" and (rules.staggered or rules.ends_wave(minibatch)):
+        exchange_seconds /= rules.wave_length if rules.staggered else 1
         yield (
             f'<rect class="exchange" x="{x + width:.1f}" y="{y + ROW - 5}" width="{exchange_seconds * scale:.1f}" '
             f'height="4"><title>exchange of wave {rules.wave_of(minibatch)}</title></rect>'

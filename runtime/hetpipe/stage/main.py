@@ -12,7 +12,7 @@ from hetpipe.process.lifecycle import Lifecycle
 from hetpipe.splitting import open_stage
 from hetpipe.splitting.heap import free_memory_kept
 from hetpipe.stage.evaluation import Evaluation
-from hetpipe.stage.exchange import Exchange
+from hetpipe.stage.exchange import open_exchange
 from hetpipe.stage.feed import Feed
 from hetpipe.stage.loss_scale import LossScale
 from hetpipe.stage.mailbox import Mailbox
@@ -48,7 +48,7 @@ def run_stage(
     control = Control(life, mesh, deliver)
     mesh.receive("pipeline", mailbox.put)
     seat, weights = _build(attempt, me, device, mesh, timeline)
-    exchange = Exchange(mesh, str(me), seat.stage.span, weights.flat, mailbox.put)
+    fragments = open_exchange(mesh, str(me), seat.stage.span, weights.flat, mailbox.put)
     state = StageState(seat, weights)
     control.tell("ready", **state.describe())
 
@@ -59,9 +59,10 @@ def run_stage(
     mailbox["part"].clear()
     scale = LossScale(spec.precision == "fp16", begin["lossScale"])
     if me.worker == 0 and plan.sync.mode == "wsp":
-        exchange.seed(weights.flat)
+        for fragment in fragments:
+            fragment.seed(weights.flat)
     rule = WspUpdates if plan.sync.mode == "wsp" else SynchronousUpdates
-    updates = rule(plan, deal, weights, optimizer, exchange, control, seat.model.changing_buffers)
+    updates = rule(plan, deal, weights, optimizer, fragments, control, seat.model.changing_buffers)
     feed = Feed(seat.task, spec, deal, me.worker, training=True)
     training = Training(seat, feed, Passes(seat, feed, scale), updates, mailbox, control)
     control.tell("prepared")

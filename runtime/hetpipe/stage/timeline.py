@@ -19,13 +19,17 @@ class Timeline:
 
     @contextmanager
     def computing(self, name: str, continued: bool = False, **details: Any) -> Iterator[None]:
-        """`continued` says that more computing follows before anything is sent or awaited."""
+        """`continued` says that more computing or `idle` follows, so an emulated device need not sleep yet."""
         with self.spending("compute", name, **details):
             self._pace.start()
             yield
             if self._device.type == "cuda":
                 torch.cuda.current_stream().synchronize()
             (self._pace.defer if continued else self._pace.settle)()
+
+    def idle(self) -> None:
+        self._pace.start()
+        self._pace.settle()
 
     @contextmanager
     def spending(self, activity: Activity, name: str, **details: Any) -> Iterator[None]:

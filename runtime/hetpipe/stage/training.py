@@ -1,5 +1,6 @@
 """The training loop of a stage: ask the schedule, run the pass, send the result."""
 
+import sys
 from typing import Any
 
 from hetpipe.control import Control
@@ -36,11 +37,15 @@ class Training:
                 self._paused = False
                 (self._forward if step.direction == "forward" else self._backward)(step.minibatch)
                 schedule.finish(step)
-            elif orders and self._updates.rests_at(orders[0]["clock"]):
+                continue
+            self._seat.timeline.idle()
+            if orders and self._updates.holds_back(orders[0]["clock"]):
+                with self._seat.timeline.computing("push"):
+                    self._updates.flush()
+            if orders and self._updates.rests_at(orders[0]["clock"]):
                 self._paused = True
                 return
-            else:
-                self._mailbox.wait(self._waiting_for())
+            self._mailbox.wait(self._waiting_for())
 
     def _listen(self) -> None:
         mailbox, schedule, updates = self._mailbox, self._schedule, self._updates
@@ -53,13 +58,13 @@ class Training:
             schedule.inputs = begun * self._rules.wave_length
             self._control.tell("holding", waves=begun)
         while mailbox["verdict"]:
-            with self._seat.timeline.computing("settle"):
+            with self._seat.timeline.computing("settle", continued=True):
                 updates.settle(mailbox["verdict"].popleft())
         limit = self._clock_to_land()
         if updates.can_catch_up(limit) and (updates.weights.stash or schedule.forwards == schedule.backwards):
-            with self._seat.timeline.computing("pull"):
+            with self._seat.timeline.computing("pull", continued=True):
                 updates.catch_up(limit)
-        schedule.clock = updates.clock
+        schedule.merged = updates.merged
         if self._seat.upstream is not None:
             awaits_version = self._follows and updates.clock < limit
             schedule.inputs = schedule.forwards + (0 if awaits_version else len(mailbox["activations"]))
@@ -68,7 +73,7 @@ class Training:
 
     def _clock_to_land(self) -> int:
         if not self._follows:
-            return self._updates.exchange.clock
+            return sys.maxsize
         if activations := self._mailbox["activations"]:
             return int(activations[0]["version"]["clock"])
         orders = self._mailbox["order"]
@@ -81,7 +86,7 @@ class Training:
         if self._paused:
             return "paused"
         idle = schedule.forwards == schedule.backwards
-        behind = schedule.clock < self._rules.clock_needed(schedule.forwards + 1)
+        behind = schedule.merged < self._rules.must_see(schedule.forwards + 1)
         return (
             "clock" if schedule.waits_on_clock() or (idle and (behind or self._seat.upstream is None)) else "pipeline"
         )
@@ -93,7 +98,7 @@ class Training:
         if self._follows:
             version = source["version"]
         elif self._uniform:
-            version = {"updates": weights.updates, "clock": self._updates.clock if self._updates.exchange.active else 0}
+            version = {"updates": weights.updates, "clock": self._updates.clock if self._updates.fragments else 0}
         with seat.timeline.computing("forward", continued=seat.downstream is None, minibatch=minibatch):
             ahead = self._schedule.forwards - self._schedule.backwards
             checkout = weights.checkout(ahead, version["updates"] if version else None)
@@ -111,6 +116,6 @@ class Training:
         with seat.timeline.computing("update", minibatch=minibatch):
             self._updates.absorb(gradients)
         del gradients
-        if self._rules.ends_wave(minibatch):
-            with seat.timeline.computing("push", wave=self._rules.wave_of(minibatch)):
-                self._updates.end_wave()
+        if self._updates.is_due():
+            with seat.timeline.computing("push", continued=True, minibatch=minibatch):
+                self._updates.push()

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from hetpipe.control import Control
-from hetpipe.failures import Failure
-from hetpipe.stage.exchange import Exchange
+from hetpipe.stage.exchange import Fragment
 from hetpipe.stage.optimizer import StageOptimizer, clip_factor, gradient_norm
+from hetpipe.stage.replica import Replica
 from hetpipe.stage.weights import Weights
 from hetpipe.transport.message import Message
 from hetpipe_core.plan import Plan
@@ -39,13 +39,15 @@ class Updates(ABC):
     deal: Deal
     weights: Weights
     optimizer: StageOptimizer
-    exchange: Exchange
+    fragments: list[Fragment]
     control: Control
     buffers: Callable[[], Mapping[str, Tensor]]
 
     def __post_init__(self) -> None:
-        self.clock = 0
-        self._waves = 0
+        self.merged = 0
+        """The minibatch up to which the weights include every worker's updates."""
+        self._minibatches = 0
+        self._wave_length = self.plan.sync.wave_length
         self._count = self._loss = 0.0
         self._unsettled = 0
 
@@ -53,7 +55,8 @@ class Updates(ABC):
     def _absorb(self, gradients: Gradients) -> None: ...
 
     @abstractmethod
-    def _close_wave(self) -> None: ...
+    def push(self) -> None:
+        """Send what is due after the last minibatch."""
 
     @abstractmethod
     def can_catch_up(self, limit: int) -> bool: ...
@@ -62,14 +65,28 @@ class Updates(ABC):
     def catch_up(self, limit: int) -> None:
         """Take in what has come from the servers, up to this clock."""
 
+    @property
+    def clock(self) -> int:
+        return self.merged // self._wave_length
+
     def absorb(self, gradients: Gradients) -> None:
+        self._minibatches += 1
         self._count += gradients.count
         self._loss += gradients.count * gradients.loss
         self._absorb(gradients)
 
-    def end_wave(self) -> None:
-        self._close_wave()
-        self._waves += 1
+    def is_due(self) -> bool:
+        return self._ends_wave()
+
+    def _ends_wave(self) -> bool:
+        return self._minibatches % self._wave_length == 0
+
+    def holds_back(self, clock: int) -> bool:
+        """Whether the stage has trained this many waves, and must `flush` to come to rest there."""
+        return False
+
+    def flush(self) -> None:  # noqa: B027
+        """Push the steps that are not due yet."""
 
     def settle(self, verdict: Message) -> None:
         """The coordinator's answer to a report: the buffers, averaged over the workers."""
@@ -81,7 +98,7 @@ class Updates(ABC):
 
     def rests_at(self, clock: int) -> bool:
         """Whether the stage holds exactly the state after this many waves."""
-        return self._waves == clock <= self.clock and not self._unsettled
+        return self._minibatches == clock * self._wave_length <= self.merged and not self._unsettled
 
     def _report(self, wave: int, **fields: Any) -> None:
         buffers = self.buffers() if len(self.plan.workers) > 1 else {}
@@ -91,42 +108,53 @@ class Updates(ABC):
         self.control.tell("wave", [value.clone() for value in buffers.values()], buffers=list(buffers), **fields)
         self._count = self._loss = 0.0
 
-    def _check_weights(self) -> None:
-        if name := self.weights.first_not_finite():
-            raise Failure("NotFinite", f"an optimizer step made {name} NaN or infinite; try a lower learning rate")
-
 
 class WspUpdates(Updates):
-    """An optimizer step for each minibatch, and one push of their sum for each wave."""
+    """An optimizer step for each minibatch. Each fragment of the weights pushes their sum once a wave."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._clip = self.plan.sync.clip_norm * math.sqrt(len(self.weights.flat) / self.plan.trainable_values)
-        self._pushed: dict[int, Tensor] = {}
-        if self.exchange.active:
-            self._base = self.weights.flat.clone()
-            """The weights without the steps of the current wave."""
-        else:
-            self.clock = sys.maxsize
+        self._replicas = [Replica(fragment, self.weights) for fragment in self.fragments]
+        self._due = {replica.fragment.due % self._wave_length: replica for replica in self._replicas}
+        if not self._replicas:
+            self.merged = sys.maxsize
 
     def can_catch_up(self, limit: int) -> bool:
-        return min(limit, self.exchange.clock) > self.clock
+        return any(replica.can_catch_up(limit) for replica in self._replicas)
 
     def catch_up(self, limit: int) -> None:
-        self.clock = min(limit, self.exchange.clock)
-        self.weights.rebase(self._base, self.exchange.take(self.clock, self._pushed))
+        for replica in self._replicas:
+            if replica.can_catch_up(limit):
+                replica.catch_up(limit)
+        self.merged = min(replica.merged for replica in self._replicas)
+
+    def is_due(self) -> bool:
+        return self._ends_wave() or self._minibatches % self._wave_length in self._due
+
+    def push(self) -> None:
+        if replica := self._due.get(self._minibatches % self._wave_length):
+            replica.push(self._minibatches)
+        elif not self._replicas:
+            self.weights.check()
+        if self._ends_wave():
+            self._report(self._minibatches // self._wave_length - 1)
+
+    def holds_back(self, clock: int) -> bool:
+        trained = self._minibatches == clock * self._wave_length
+        return trained and any(replica.pushed < self._minibatches for replica in self._replicas)
+
+    def flush(self) -> None:
+        for replica in self._replicas:
+            if replica.pushed < self._minibatches:
+                replica.push(self._minibatches)
 
     def _absorb(self, gradients: Gradients) -> None:
         factor = clip_factor(gradients.norm / gradients.scale, self._clip) / gradients.scale
         with self.weights.updating(skipped=not gradients.by_name):
             self.optimizer.step(gradients.by_name, factor, gradients.offset)
-
-    def _close_wave(self) -> None:
-        self._check_weights()
-        if self.exchange.active:
-            self._pushed[self._waves] = self.exchange.push(self._waves, self.weights.flat - self._base, self._count)
-            self._base.copy_(self.weights.flat)
-        self._report(self._waves)
+        for replica in self._replicas:
+            replica.count += gradients.count
 
 
 class SynchronousUpdates(Updates):
@@ -145,11 +173,11 @@ class SynchronousUpdates(Updates):
         self._awaiting_mean = False
 
     def can_catch_up(self, limit: int) -> bool:
-        return self._awaiting_mean and (not self.exchange.active or self.exchange.clock > self.clock)
+        return self._awaiting_mean and all(fragment.clock > self.clock for fragment in self.fragments)
 
     def catch_up(self, limit: int) -> None:
-        if self.exchange.active:
-            self._sum.copy_(self.exchange.take(self.clock + 1, {}), non_blocking=True)
+        if self.fragments:
+            self._sum.copy_(self.fragments[0].take(self.clock + 1, {}), non_blocking=True)
         norm = gradient_norm(self._sums.values()) if self.plan.sync.clip_norm else 0.0
         unused = [name for name in self._sums if name not in self._used]
         self._report(self.clock, norm=norm, unused=unused, overflowed=self._overflowed)
@@ -162,11 +190,11 @@ class SynchronousUpdates(Updates):
             means = {name: mean for name, mean in self._sums.items() if name not in unused}
             factor = clip_factor(verdict["norm"], self.plan.sync.clip_norm)
             self.optimizer.step(means, factor, self.deal.wave(self.clock).offset)
-            self._check_weights()
+            self.weights.check()
         self._sum.zero_()
         self._used.clear()
         self._overflowed = False
-        self.clock += 1
+        self.merged += self._wave_length
 
     def _absorb(self, gradients: Gradients) -> None:
         self._overflowed |= gradients.overflowed
@@ -175,9 +203,9 @@ class SynchronousUpdates(Updates):
             sums = [self._sums[name] for name in gradients.by_name]
             torch._foreach_add_(sums, list(gradients.by_name.values()), alpha=gradients.count / gradients.scale)
 
-    def _close_wave(self) -> None:
+    def push(self) -> None:
         if self._count:
             self._sum /= self._count
-        if self.exchange.active:
-            self.exchange.push(self._waves, self._sum, self._count)
+        if self.fragments:
+            self.fragments[0].push(self.clock, self._sum, self._count)
         self._awaiting_mean = True

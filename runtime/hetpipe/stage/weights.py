@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from hetpipe.failures import Failure
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.job import WeightVersion
 
@@ -102,21 +103,24 @@ class Weights:
         self.updates += 1
         self._copy = None
 
-    def rebase(self, base: Tensor, pulled: Tensor) -> None:
-        """Replace the `base` that the weights were built on, and keep the updates made since."""
+    def rebase(self, parts: list[Tensor], base: Tensor, pulled: Tensor) -> None:
+        """Replace the `base` that these views of `flat` were built on, and keep the updates made since."""
+        bases = list(base.split_with_sizes([part.numel() for part in parts]))
         kept = self._history or {}
-        for count, flat in kept.items():
-            kept[count] = flat - base
-        self.flat -= base
+        for count, flat in kept.items():  # a stage that keeps versions has one fragment
+            kept[count] = flat.clone()  # a minibatch may be using it
+            parts, bases = [*parts, kept[count]], [*bases, base]
+        torch._foreach_sub_(parts, bases)
         base.copy_(pulled, non_blocking=True)
-        for flat in (self.flat, *kept.values()):
-            flat += base
+        torch._foreach_add_(parts, bases)
         self._copy = None
 
-    def first_not_finite(self) -> str | None:
-        if torch.isfinite(self.flat.sum()):
-            return None
-        return next((name for name, value in self.parameters.items() if not value.isfinite().all()), None)
+    def check(self) -> None:
+        if not self.flat.sum().isfinite():
+            for name, value in self.parameters.items():
+                if not value.isfinite().all():
+                    message = f"an optimizer step made {name} NaN or infinite; try a lower learning rate"
+                    raise Failure("NotFinite", message)
 
     def _lend(self, flat: Tensor) -> Checkout:
         return Checkout({name: view.requires_grad_() for name, view in self.split(flat).items()}, self._dtypes)

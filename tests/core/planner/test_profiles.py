@@ -90,3 +90,12 @@ def test_a_bad_profile_names_its_fault(tmp_path, change, message):
     (tmp_path / "profile.json").write_text(json.dumps(chain(layers=2).to_json() | change))
     with pytest.raises(HetPipeError, match=message):
         load_profile(tmp_path / "profile.json")
+
+
+@pytest.mark.parametrize(("kind", "growth"), [("gpu", 2), ("emulated", 1.8)])
+def test_above_the_measured_sizes_only_a_cpu_keeps_the_fixed_part_of_its_time(kind, growth):
+    profile = chain()
+    seconds = {size: [(1 + size, 1 + size)] * len(profile.layers) for size in (2, 4)}
+    profile = profile.model_copy(update={"seconds": {"cpu": seconds, T4: seconds}, "cards": {}})
+    (card,), _ = cards(profile, [T4], devices={"kind": kind})
+    assert card.seconds(8).forward[-1] / card.seconds(4).forward[-1] == pytest.approx(growth)
