@@ -9,6 +9,8 @@ from hetpipe_core.planner.polish import polish
 
 NEAR = 0.99
 """A plan this close to the fastest counts as just as fast, and the simpler one wins."""
+NEAR_FOR_A_SHORTER_WAVE = 0.98
+"""Under WSP, a wave twice as long needs far more than a few percent more samples; see docs/benchmarks.md."""
 EXCHANGE_MARGIN = 1.5
 """A wave must hide an exchange this much slower than predicted: no link is busy throughout, and no two workers push at
 the same moment."""
@@ -40,14 +42,18 @@ class Finals:
             if speed(finalist) < _REFINED_ABOVE * speed(ranked[0]):
                 break
             finalists.append(self._refine(finalist, percent / 4))
-        floor = max((NEAR * max(map(speed, finalists)), *map(speed, rivals)))
+        fastest = max(map(speed, finalists))
+        floor = max((NEAR * fastest, *map(speed, rivals)))
         simplest = min((found for found in finalists if speed(found) >= floor), key=_complexity)
         simpler = [b for b in bounds if speed(b) >= floor and _complexity(b)[:3] < _complexity(simplest)[:3]]
         for bound in self._within(sorted(simpler, key=_complexity), percent / 4):
             if speed(found := self._simulate(bound)) >= floor:
                 simplest = min(simplest, found, key=_complexity)
                 break
-        return self._shortest_wave(self._fewest_in_flight(simplest, floor), floor)
+        simplest = self._fewest_in_flight(simplest, floor)
+        if not self._problem.synchronous:
+            floor = max((NEAR_FOR_A_SHORTER_WAVE * fastest, *map(speed, rivals)))
+        return self._shortest_wave(simplest, floor)
 
     def _simulate(self, bound: Prediction) -> Prediction:
         """Stages that are nearly all busy get in each other's way, and a further minibatch in flight may help."""

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -44,6 +45,8 @@ class Fragment:
         self._links, self._size, self._dtype, self._staging = links, ends[-1], dtype, staging
         self._lock = threading.Lock()
         self._pulls: dict[int, Pull] = {}
+        self._copied: Any = None
+        """On a GPU: the event after which every push so far is in host memory."""
         self.clock = 0
         """The newest clock that has arrived whole."""
 
@@ -54,10 +57,10 @@ class Fragment:
 
     def push(self, wave: int, values: Tensor, count: float) -> Tensor:
         """Returns the values in host memory. They must not change until a pull contains them."""
-        (values,), ready = self._staging.to_host([values])
+        (values,), self._copied = self._staging.to_host([values])
         for chunk, place in self._slices.items():
             message = Message("push", {"chunk": chunk, "wave": wave, "count": count}, [values[place]] if count else [])
-            self._links[chunk].send(message, "push", ready)
+            self._links[chunk].send(message, "push", self._copied)
         return values
 
     def take(self, clock: int, pushed: dict[int, Tensor]) -> Tensor:
@@ -67,6 +70,8 @@ class Fragment:
             self._pulls = {later: waiting for later, waiting in self._pulls.items() if later > clock}
         for wave, values in list(pushed.items()):
             lacking = [self._slices[chunk] for chunk, waves in pull.own_waves.items() if waves <= wave]
+            if lacking and self._copied is not None:
+                self._copied.synchronize()
             for part in lacking:
                 pull.values[part] += values[part]
             if not lacking:
