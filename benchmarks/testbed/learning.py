@@ -6,7 +6,17 @@ from typing import NamedTuple
 from benchmarks.testbed.curves import Point, final_quality, reaching
 from benchmarks.testbed.tables import grade, grades, show, spread
 from benchmarks.testbed.trials import trial, tuned_rate
-from benchmarks.testbed.tuning import LENGTHS, SAMPLES, SEEDS, Peer, peer_curve, peer_rate, samples_needed, target_of
+from benchmarks.testbed.tuning import (
+    LENGTHS,
+    SAMPLES,
+    SEEDS,
+    TUNING_SEED,
+    Peer,
+    peer_curve,
+    peer_rate,
+    samples_needed,
+    target_of,
+)
 from benchmarks.testbed.workload import ACCUMULATING, BY_SPEED, DATA_PARALLEL, DDP, HETPIPE, LOCAL_SGD, PIPELINES
 
 
@@ -18,16 +28,11 @@ class Result(NamedTuple):
     """One for each seed."""
 
 
-def peer_speed(workload, peer, turn):
-    key = ["pace", peer.name, peer.period, turn]
-    return workload.recorded(key, lambda: workload.run_peer(peer.name, workload.slow, peer.period))
-
-
 def tuned_peer(workload, name):
     """The period doubles for as long as that reaches the target sooner."""
 
     def seconds(peer):
-        return samples_needed(workload, peer) / peer_speed(workload, peer, "tuning")
+        return samples_needed(workload, peer) / workload.peer_speed(peer.name, "slow", peer.period, TUNING_SEED)
 
     if name in (DDP, BY_SPEED):
         return Peer(name)
@@ -65,7 +70,8 @@ def results(workload):
         for _, length, rate, curves in ours.values():
             curves.append(trial(workload, "slow", {}, rate, seed, length=length).curve)
         for peer, (_, _, rate, curves) in peers.items():
-            speed, curve = peer_speed(workload, peer, seed), peer_curve(workload, peer, rate, seed)
+            speed = workload.peer_speed(peer.name, "slow", peer.period, seed)
+            curve = peer_curve(workload, peer, rate, seed)
             curves.append([point._replace(seconds=point.samples / speed) for point in curve])
     return ours | {peer.name: result for peer, result in peers.items()}
 

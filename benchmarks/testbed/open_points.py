@@ -15,7 +15,7 @@ ON_SLOW_LINKS = {
     **{f"L = {length}": ({"sync": {"waveLength": length}}, None) for length in WAVES},
     **{f"D = {distance}": ({"sync": {"clockDistance": distance}}, None) for distance in (1, 4)},
 }
-TIMED = ("the default", UNSTAGGERED, "D = 1", "L = 16")
+TIMED = ("the default", UNSTAGGERED, "D = 1")
 REPEATS = 3
 CLIPPING = {
     "clipNorm · √share": (DEEP, None),

@@ -5,7 +5,7 @@ from benchmarks.testbed.curves import final_quality, reaching
 from benchmarks.testbed.ours import describe, hetpipe_speed, plan_of
 from benchmarks.testbed.tables import figure, grade, show
 from benchmarks.testbed.trials import trial, tuned_rate, waiting
-from benchmarks.testbed.tuning import target_of
+from benchmarks.testbed.tuning import SEEDS, target_of
 from benchmarks.testbed.workload import DDP
 
 PAPER, DEFAULT = RULES = ("the paper's rule", "the default")
@@ -64,7 +64,7 @@ def clock_distances(workload):
     for rule, sync in ((PAPER, paper["sync"]), (DEFAULT, {"waveLength": paper["sync"]["waveLength"]})):
         rate = tuned_rate(workload, "fast", {**paper, "sync": sync})
         for distance in (0, 4, 32):
-            run = trial(workload, "fast", {**paper, "sync": {**sync, "clockDistance": distance}}, rate)
+            run = trial(workload, "fast", {**paper, "sync": {**sync, "clockDistance": distance}}, rate, SEEDS[0])
             seconds = figure(reaching(model, run.curve, target, "seconds"))
             final = grade(model, final_quality(model, run.curve))
             rows.append([rule, distance, f"{rate:g}", waiting(run), final, seconds])

@@ -16,7 +16,7 @@ from benchmarks.testbed.workload import (
     side_by_side,
 )
 
-REPEATS = 3
+TURNS = (1, 2, 3)
 LIMIT = "the limit"
 FEWEST_MICROBATCHES = 64
 """For 1F1B, so that filling and draining eight stages costs it about a tenth."""
@@ -27,30 +27,29 @@ def compare(workload, setting):
     idle for a long time, so there its runs share the machine with each other."""
     bed = getattr(workload, setting)
     plan = plan_of(bed, bed.spec(), workload.profile)
-    roomiest = max(device.memory_mib for device in bed.devices)
-    fitting = bed.but(devices=tuple(device for device in bed.devices if device.memory_mib == roomiest))
     minibatches = plan.sync.samples_per_wave / bed.batch_size
+    periods = dict.fromkeys(PIPELINES, round(max(FEWEST_MICROBATCHES, minibatches) / len(bed.devices)))
+    periods |= dict.fromkeys(
+        (ACCUMULATING, LOCAL_SGD), round(minibatches / (2 if setting == "large" else len(bed.devices)))
+    )
 
     def measure(name):
         if name == HETPIPE:
             return hetpipe_speed(bed, bed.spec(), plan)
-        if name == LIMIT:
-            return {"speed": sum(run_ranks(bed, data_parallel.alone))}
-        if name in PIPELINES:
-            period = round(max(FEWEST_MICROBATCHES, minibatches) / len(bed.devices))
-            return {"speed": workload.run_peer(name, bed, period)}
-        period = max(1, round(minibatches / len(fitting.devices))) if name in (ACCUMULATING, LOCAL_SGD) else 1
-        return {"speed": workload.run_peer(name, fitting, period)}
+        return {"speed": sum(run_ranks(bed, data_parallel.alone))}
 
-    def run(turn):
-        return workload.recorded(["speed", setting, *turn], lambda: measure(turn[0]))
+    def run(case):
+        name, turn = case
+        if name in (HETPIPE, LIMIT):
+            return workload.recorded(["speed", setting, name, turn], lambda: measure(name))
+        return {"speed": workload.peer_speed(name, setting, max(1, periods.get(name, 1)), turn)}
 
     names = [LIMIT, HETPIPE, *reversed(DATA_PARALLEL), *PIPELINES]
     if setting == "large":
         names = [HETPIPE, LOCAL_SGD, ACCUMULATING, CUTS_BY_SPEED]
     if setting == "slow" and bed.emulated:
-        side_by_side(run, [(name, repeat) for repeat in range(REPEATS) for name in PIPELINES], lanes=3)
-    rounds = [{name: run((name, repeat)) for name in names} for repeat in range(REPEATS)]
+        side_by_side(run, [(name, turn) for turn in TURNS for name in PIPELINES], lanes=6)
+    rounds = [{name: run((name, turn)) for name in names} for turn in TURNS]
     return plan, {name: [found[name] for found in rounds] for name in names}
 
 
@@ -66,7 +65,7 @@ def report(workload):
         links = f", {rate / 1e6:,.0f} Mbit/s" if rate else ""
         title = f"{workload.model}, {setting}{links}: {describe(plan)}; predicted {figure(plan.samples_per_second)}"
         show(title, ["Contender", "Samples a second", "HetPipe's over it"], rows)
-        shares = sorted(runs[HETPIPE], key=lambda run: run["speed"])[REPEATS // 2]["shares"]
+        shares = sorted(runs[HETPIPE], key=lambda run: run["speed"])[len(TURNS) // 2]["shares"]
         rows = [
             [name, f"{fmean(found):.0%}", f"{median(found):.0%}", f"{max(found):.0%}"] for name, found in shares.items()
         ]

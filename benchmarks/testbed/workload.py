@@ -74,6 +74,14 @@ class Workload:
             found = run_ranks(bed, program, self.sizes(name, bed), period)
         return found if bed.lesson else found[0]
 
+    def peer_speed(self, name, setting, period, turn):
+        """The data-parallel peers get the devices that hold the whole model."""
+        bed = getattr(self, setting)
+        if name in DATA_PARALLEL:
+            roomiest = max(device.memory_mib for device in bed.devices)
+            bed = bed.but(devices=tuple(device for device in bed.devices if device.memory_mib == roomiest))
+        return self.recorded(["speed", setting, name, period, turn], lambda: self.run_peer(name, bed, period))
+
     def sizes(self, name, bed):
         if name == DDP or len(bed.devices) < len(self.bed.devices):
             return [bed.batch_size] * len(bed.devices)
