@@ -2,6 +2,7 @@
 
 from benchmarks.testbed.bed import SPEEDS
 from benchmarks.testbed.curves import final_quality, reaching
+from benchmarks.testbed.open_points import DEEP
 from benchmarks.testbed.ours import describe, hetpipe_speed, plan_of
 from benchmarks.testbed.tables import figure, grade, show
 from benchmarks.testbed.trials import trial, tuned_rate, waiting
@@ -58,11 +59,12 @@ def adding_devices(workload):
 
 
 def clock_distances(workload):
-    """Both rules get the paper's layout and wave. As in the paper, every D keeps the learning rate of D = 0."""
+    """Both rules get the paper's layout and wave. Each keeps its best rate for two pipelines of four stages at D = 0."""
     model, rows, target = workload.model, [], target_of(workload)
     paper = manifest(workload, workload.fast, PAPER, LOCAL)
+    rates = {PAPER: tuned_rate(workload, "fast", paper), DEFAULT: tuned_rate(workload, "fast", DEEP)}
     for rule, sync in ((PAPER, paper["sync"]), (DEFAULT, {"waveLength": paper["sync"]["waveLength"]})):
-        rate = tuned_rate(workload, "fast", {**paper, "sync": sync})
+        rate = rates[rule]
         for distance in (0, 4, 32):
             run = trial(workload, "fast", {**paper, "sync": {**sync, "clockDistance": distance}}, rate, SEEDS[0])
             seconds = figure(reaching(model, run.curve, target, "seconds"))
