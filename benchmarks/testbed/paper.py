@@ -59,7 +59,7 @@ def adding_devices(workload):
 
 
 def clock_distances(workload):
-    """Both rules get the paper's layout and wave. Each keeps its best rate for two pipelines of four stages at D = 0."""
+    """Both rules get the paper's layout and wave. Each keeps its best rate for two deep pipelines at D = 0."""
     model, rows, target = workload.model, [], target_of(workload)
     paper = manifest(workload, workload.fast, PAPER, LOCAL)
     rates = {PAPER: tuned_rate(workload, "fast", paper), DEFAULT: tuned_rate(workload, "fast", DEEP)}

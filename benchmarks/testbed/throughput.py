@@ -19,7 +19,8 @@ from benchmarks.testbed.workload import (
 TURNS = (1, 2, 3)
 LIMIT = "the limit"
 FEWEST_MICROBATCHES = 64
-"""For 1F1B, so that filling and draining eight stages costs it about a tenth."""
+"""For 1F1B, so that filling and draining eight stages costs it about a tenth. On slow links the shortest step
+can be faster, and the better one counts."""
 
 
 def compare(workload, setting):
@@ -28,10 +29,10 @@ def compare(workload, setting):
     bed = getattr(workload, setting)
     plan = plan_of(bed, bed.spec(), workload.profile)
     minibatches = plan.sync.samples_per_wave / bed.batch_size
-    periods = dict.fromkeys(PIPELINES, round(max(FEWEST_MICROBATCHES, minibatches) / len(bed.devices)))
-    periods |= dict.fromkeys(
-        (ACCUMULATING, LOCAL_SGD), round(minibatches / (2 if setting == "large" else len(bed.devices)))
-    )
+    exchanging = 2 if setting == "large" else len(bed.devices)
+    periods = dict.fromkeys((ACCUMULATING, LOCAL_SGD), (max(1, round(minibatches / exchanging)),))
+    long_step = round(max(FEWEST_MICROBATCHES, minibatches) / len(bed.devices))
+    periods |= dict.fromkeys(PIPELINES, (1, long_step) if setting == "slow" else (long_step,))
 
     def measure(name):
         if name == HETPIPE:
@@ -42,7 +43,7 @@ def compare(workload, setting):
         name, turn = case
         if name in (HETPIPE, LIMIT):
             return workload.recorded(["speed", setting, name, turn], lambda: measure(name))
-        return {"speed": workload.peer_speed(name, setting, max(1, periods.get(name, 1)), turn)}
+        return {"speed": max(workload.peer_speed(name, setting, period, turn) for period in periods.get(name, [1]))}
 
     names = [LIMIT, HETPIPE, *reversed(DATA_PARALLEL), *PIPELINES]
     if setting == "large":
