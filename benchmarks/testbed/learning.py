@@ -19,6 +19,8 @@ from benchmarks.testbed.tuning import (
 )
 from benchmarks.testbed.workload import ACCUMULATING, BY_SPEED, DATA_PARALLEL, DDP, HETPIPE, LOCAL_SGD, PIPELINES
 
+LONGEST_PERIOD = 32
+
 
 class Result(NamedTuple):
     period: int
@@ -40,8 +42,9 @@ def tuned_peer(workload, name):
         best = Peer(name, 2 if name in (ACCUMULATING, LOCAL_SGD) else 1, length)
         if math.isfinite(samples_needed(workload, best)):
             break
-    while math.isfinite(samples_needed(workload, longer := best._replace(period=2 * best.period))):
-        if seconds(longer) >= seconds(best):
+    while best.period < LONGEST_PERIOD:
+        longer = best._replace(period=2 * best.period)
+        if math.isinf(samples_needed(workload, longer)) or seconds(longer) >= seconds(best):
             break
         best = longer
     return best

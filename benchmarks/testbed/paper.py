@@ -10,6 +10,7 @@ from benchmarks.testbed.tuning import SEEDS, target_of
 from benchmarks.testbed.workload import DDP
 
 PAPER, DEFAULT = RULES = ("the paper's rule", "the default")
+PAPERS_FIRST_RATE = 0.025
 POLICIES = ("nodePartition", "equalDistribution", "hybridDistribution")
 LOCAL = {"policy": "equalDistribution", "serverPlacement": "local"}
 
@@ -62,7 +63,10 @@ def clock_distances(workload):
     """Both rules get the paper's layout and wave. Each keeps its best rate for two deep pipelines at D = 0."""
     model, rows, target = workload.model, [], target_of(workload)
     paper = manifest(workload, workload.fast, PAPER, LOCAL)
-    rates = {PAPER: tuned_rate(workload, "fast", paper), DEFAULT: tuned_rate(workload, "fast", DEEP)}
+    rates = {
+        PAPER: tuned_rate(workload, "fast", paper, start=PAPERS_FIRST_RATE),
+        DEFAULT: tuned_rate(workload, "fast", DEEP),
+    }
     for rule, sync in ((PAPER, paper["sync"]), (DEFAULT, {"waveLength": paper["sync"]["waveLength"]})):
         rate = rates[rule]
         for distance in (0, 4, 32):

@@ -10,6 +10,8 @@ TITLES = {"vgg": "VGG on Fashion-MNIST", "resnet": "ResNet on Fashion-MNIST", "g
 
 def plot_loss(model, results, emulated, path):
     """One line for each contender and seed. Time is on a log scale, since the contenders lie far apart."""
+    *_, longest = (name for name in results if name.startswith(HETPIPE))
+    results = {HETPIPE: results[longest]} | {name: r for name, r in results.items() if not name.startswith(HETPIPE)}
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
     for index, (name, result) in enumerate(results.items()):

@@ -28,13 +28,13 @@ def trial(workload, setting, fields, rate, seed=TUNING_SEED, variant=None, lengt
     return Trial(plan, [Point(*point) for point in found["curve"]], found["shares"])
 
 
-def tuned_rate(workload, setting, fields, length=1):
+def tuned_rate(workload, setting, fields, length=1, start=None):
     """When pulls land depends on timing, so unlike the peers HetPipe is tuned on the slowed devices and links."""
 
     def curve_at(rate):
         return trial(workload, setting, fields, rate, length=length).curve
 
-    return best_rate(workload.model, curve_at, FIRST_RATE[workload.model])
+    return best_rate(workload.model, curve_at, start or FIRST_RATE[workload.model])
 
 
 def waiting(run):
