@@ -12,7 +12,7 @@ from benchmarks.testbed.ranks import run_ranks
 from hetpipe_core.profile import Profile
 
 HETPIPE = "HetPipe"
-DDP, BY_SPEED, ACCUMULATING, LOCAL_SGD = "DDP", "DDP, batches by speed", "the same, accumulating", "local SGD"
+DDP, BY_SPEED, ACCUMULATING, LOCAL_SGD = "DDP", "DDP, batches by speed", "DDP, accumulating", "local SGD"
 EQUAL_CUTS, CUTS_BY_SPEED = "1F1B, equal cuts", "1F1B, cuts by speed"
 DATA_PARALLEL, PIPELINES = (DDP, BY_SPEED, ACCUMULATING, LOCAL_SGD), (EQUAL_CUTS, CUTS_BY_SPEED)
 
