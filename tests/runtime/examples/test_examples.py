@@ -57,7 +57,9 @@ def test_fashion_mnist_is_downloaded_once_and_only_with_the_right_checksums(tmp_
     assert (image.shape, int(image.max()), int(label)) == ((28, 28), 7, 7)
 
 
-@pytest.mark.parametrize("content", [None, b"", b"not gzip", gzip.compress(bytes([0, 0, 8, 1, 0, 0, 0, 9, 1]))])
+@pytest.mark.parametrize(
+    "content", [None, b"", b"not gzip", gzip.compress(bytes([0, 0, 8, 1, 0, 0, 0, 9, 1]), mtime=0)]
+)
 def test_a_bad_fashion_mnist_folder_is_named(content, tmp_path):
     if content is not None:
         (tmp_path / "train-images-idx3-ubyte.gz").write_bytes(content)
