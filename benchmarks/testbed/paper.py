@@ -15,11 +15,11 @@ POLICIES = ("nodePartition", "equalDistribution", "hybridDistribution")
 LOCAL = {"policy": "equalDistribution", "serverPlacement": "local"}
 
 
-def manifest(workload, bed, rule, pins, **sync):
+def manifest(workload, bed, rule, pins):
     """The paper's has equal batches and a wave of Nm, which the planner still chooses."""
     if rule == DEFAULT:
-        return {"plan": pins, "sync": sync}
-    fields = {"plan": {**pins, "batchBySpeed": False}, "sync": {**sync, "merge": "sum", "weightVersion": "uniform"}}
+        return {"plan": pins}
+    fields = {"plan": {**pins, "batchBySpeed": False}, "sync": {"merge": "sum", "weightVersion": "uniform"}}
     in_flight = plan_of(bed, bed.spec(**fields), workload.profile).in_flight
     return {"plan": {**fields["plan"], "inFlight": in_flight}, "sync": {**fields["sync"], "waveLength": in_flight}}
 

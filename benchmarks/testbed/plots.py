@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.testbed.workload import HETPIPE
 
-TITLES = {"vgg": "VGG on Fashion-MNIST", "resnet": "ResNet on Fashion-MNIST", "gpt": "Byte GPT"}
+TITLES = {"vgg": "VGG on Fashion-MNIST", "gpt": "Byte GPT"}
 
 
 def plot_loss(model, results, emulated, path):

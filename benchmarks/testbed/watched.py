@@ -40,7 +40,7 @@ def watch_updates(attempt, name, variant):
         def push(self):
             super().push()
             if not self.fragments:
-                self.save(self._minibatches // self._wave_length)
+                self.save(self._minibatches // self._rules.wave_length)
 
         def remember(self, replica, clock):
             """The stage adds its later pushes, if there are any, to the pulled tensor."""

@@ -18,6 +18,7 @@ from hetpipe.stage.weights import Weights
 from hetpipe.transport.message import Message
 from hetpipe_core.plan import Plan
 from hetpipe_core.samples import Deal
+from hetpipe_core.wsp import Rules
 
 
 @dataclass
@@ -47,7 +48,7 @@ class Updates(ABC):
         self.merged = 0
         """The minibatch up to which the weights include every worker's updates."""
         self._minibatches = 0
-        self._wave_length = self.plan.sync.wave_length
+        self._rules = Rules.of(self.plan)
         self._count = self._loss = 0.0
         self._unsettled = 0
 
@@ -67,7 +68,7 @@ class Updates(ABC):
 
     @property
     def clock(self) -> int:
-        return self.merged // self._wave_length
+        return self.merged // self._rules.wave_length
 
     def absorb(self, gradients: Gradients) -> None:
         self._minibatches += 1
@@ -76,10 +77,7 @@ class Updates(ABC):
         self._absorb(gradients)
 
     def is_due(self) -> bool:
-        return self._ends_wave()
-
-    def _ends_wave(self) -> bool:
-        return self._minibatches % self._wave_length == 0
+        return self._rules.ends_wave(self._minibatches)
 
     def holds_back(self, clock: int) -> bool:
         """Whether the stage has trained this many waves, and must `flush` to come to rest there."""
@@ -98,7 +96,7 @@ class Updates(ABC):
 
     def rests_at(self, clock: int) -> bool:
         """Whether the stage holds exactly the state after this many waves."""
-        return self._minibatches == clock * self._wave_length <= self.merged and not self._unsettled
+        return self._minibatches == clock * self._rules.wave_length <= self.merged and not self._unsettled
 
     def _report(self, wave: int, **fields: Any) -> None:
         buffers = self.buffers() if len(self.plan.workers) > 1 else {}
@@ -116,7 +114,7 @@ class WspUpdates(Updates):
         super().__post_init__()
         self._clip = self.plan.sync.clip_norm * math.sqrt(len(self.weights.flat) / self.plan.trainable_values)
         self._replicas = [Replica(fragment, self.weights) for fragment in self.fragments]
-        self._due = {replica.fragment.due % self._wave_length: replica for replica in self._replicas}
+        self._due = {replica.fragment.due % self._rules.wave_length: replica for replica in self._replicas}
         if not self._replicas:
             self.merged = sys.maxsize
 
@@ -130,18 +128,18 @@ class WspUpdates(Updates):
         self.merged = min(replica.merged for replica in self._replicas)
 
     def is_due(self) -> bool:
-        return self._ends_wave() or self._minibatches % self._wave_length in self._due
+        return self._rules.ends_wave(self._minibatches) or self._minibatches % self._rules.wave_length in self._due
 
     def push(self) -> None:
-        if replica := self._due.get(self._minibatches % self._wave_length):
+        if replica := self._due.get(self._minibatches % self._rules.wave_length):
             replica.push(self._minibatches)
         elif not self._replicas:
             self.weights.check()
-        if self._ends_wave():
-            self._report(self._minibatches // self._wave_length - 1)
+        if self._rules.ends_wave(self._minibatches):
+            self._report(self._rules.wave_of(self._minibatches))
 
     def holds_back(self, clock: int) -> bool:
-        trained = self._minibatches == clock * self._wave_length
+        trained = self._minibatches == clock * self._rules.wave_length
         return trained and any(replica.pushed < self._minibatches for replica in self._replicas)
 
     def flush(self) -> None:
@@ -194,7 +192,7 @@ class SynchronousUpdates(Updates):
         self._sum.zero_()
         self._used.clear()
         self._overflowed = False
-        self.merged += self._wave_length
+        self.merged += self._rules.wave_length
 
     def _absorb(self, gradients: Gradients) -> None:
         self._overflowed |= gradients.overflowed
