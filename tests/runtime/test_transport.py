@@ -1,5 +1,6 @@
 """Messages over real Gloo groups."""
 
+import random
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from queue import SimpleQueue
@@ -8,8 +9,9 @@ import pytest
 import torch
 import torch.distributed as dist
 
+from hetpipe.transport.buffers import MOST_SPARES, SMALLEST_BYTES, Buffers
 from hetpipe.transport.link import Lane, Link
-from hetpipe.transport.message import FRAME_BYTES, Message
+from hetpipe.transport.message import FRAME_BYTES, Layout, Message
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +36,7 @@ def ends():
 
     threading.Thread(target=near.send_forever, daemon=True).start()
     with ThreadPoolExecutor(1) as pool:
-        receiving = pool.submit(far.receive_forever, deliver, None, False)
+        receiving = pool.submit(far.receive_forever, deliver, None, True)
         yield near, arrived
         near.send(Message("end"))
         near.flush()
@@ -55,6 +57,7 @@ TENSORS = {
     ],
     "conjugate": [torch.rand(3, dtype=torch.cfloat).conj()],
     "large between small": [torch.rand(3), torch.rand(FRAME_BYTES), torch.rand(5), torch.rand(FRAME_BYTES) > 0.5],
+    "in reused buffers": [torch.rand(3, SMALLEST_BYTES).bfloat16(), torch.rand(SMALLEST_BYTES + 1) > 0.5],
     "so many that the header outgrows a frame": [torch.full((9,), float(index)) for index in range(5000)],
 }
 
@@ -69,3 +72,28 @@ def test_tensors_arrive_unchanged_and_in_order(ends, case):
         assert message.fields == {"number": number, "text": 'é\n"', "limit": float("inf")}
         for received, sent in zip(message.tensors, TENSORS[case], strict=True):
             assert received.dtype == sent.dtype and torch.equal(received, sent)
+
+
+def large(values=SMALLEST_BYTES // 4):
+    return Layout("torch.float32", [2, values // 2], None, False)
+
+
+def test_a_buffer_is_reused_only_when_nothing_holds_its_memory():
+    buffers = Buffers()
+    first = buffers.lend(large()).fill_(3)
+    address, weight = first.data_ptr(), torch.ones((), requires_grad=True)
+    loss = (first.requires_grad_()[1] * weight).mean()
+    del first
+    second = buffers.lend(large()).fill_(5)
+    loss.backward()
+    assert weight.grad == 3 and second.data_ptr() != address
+    del loss
+    assert buffers.lend(large()).data_ptr() == address
+
+
+def test_spare_buffers_do_not_pile_up_when_sizes_vary():
+    buffers, draw = Buffers(), random.Random(0)
+    for _ in range(30):
+        layouts = [large(2 * draw.randrange(SMALLEST_BYTES // 8, SMALLEST_BYTES)) for _ in range(4)]
+        assert [list(tensor.shape) for tensor in list(map(buffers.lend, layouts))] == [each.shape for each in layouts]
+    assert len(buffers._spares) == MOST_SPARES

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from hetpipe.failures import Failure
 from hetpipe.metrics import Traffic
+from hetpipe.transport.buffers import Buffers
 from hetpipe.transport.message import FRAME_BYTES, Layout, Message, decode, encode, frame_size, raw
 from hetpipe.transport.staging import Staging
 
@@ -47,7 +48,7 @@ class Link:
         self.peer = peer
         self._outward, self._inward = outward, inward
         self._sending, self._receiving = Staging(device), Staging(device)
-        self._count = count
+        self._count, self._buffers = count, Buffers()
         self._outbox: Queue[tuple[Message, list[Tensor], Any, Traffic]] = Queue()
 
     def send(self, message: Message, traffic: Traffic = "control", ready: Any = None) -> None:
@@ -93,7 +94,7 @@ class Link:
         message, layouts, small = decode(frame)
         target = destination(message) if destination and len(layouts) == 1 else None
         with self._receiving.aside():
-            tensors = [self._allocate(layout) for layout in layouts] if target is None else [target]
+            tensors = [self._allocate(layout, to_device) for layout in layouts] if target is None else [target]
             following = []
             for layout, tensor in zip(layouts, tensors, strict=True):
                 if layout.position is None:
@@ -105,9 +106,12 @@ class Link:
         message.sender, message.seconds = self.peer, time.monotonic() - began
         return message
 
-    def _allocate(self, layout: Layout) -> Tensor:
+    def _allocate(self, layout: Layout, to_device: bool) -> Tensor:
+        """torch reuses device and pinned memory by itself."""
         if layout.direct:
             return layout.allocate(device=self._receiving.device)
+        if to_device and not self._receiving.pinned:
+            return self._buffers.lend(layout)
         return layout.allocate(pin_memory=self._receiving.pinned)
 
     def _fill(self, parts: list[Tensor]) -> None:
