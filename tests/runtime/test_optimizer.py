@@ -3,7 +3,7 @@ import torch
 from torch.optim import lr_scheduler
 
 from hetpipe import Task
-from hetpipe.stage.optimizer import StageOptimizer
+from hetpipe.stage.optimizer import StageOptimizer, gradient_norm
 
 SCHEDULERS = {
     "by position": lambda optimizer, steps: lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / steps),
@@ -28,3 +28,11 @@ def test_a_stage_that_skips_others_samples_gets_a_plain_loops_rates(scheduler):
         weight.data.zero_()
         stage.step({"weight": -torch.ones_like(weight)}, 1, offset)
         assert weight.item() == rates[offset // 4]
+
+
+def test_the_gradient_norm_is_torchs_to_the_bit():
+    torch.manual_seed(0)
+    gradients = [torch.randn(shape) for shape in ((), (0, 3), (1000, 77), (5,))]
+    assert gradient_norm(gradients) == torch.nn.utils.get_total_norm(gradients).item()
+    assert gradient_norm([torch.tensor([[3.0], [0]]).to_sparse(1), torch.tensor(4.0)]) == 5
+    assert gradient_norm([]) == 0

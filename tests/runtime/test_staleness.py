@@ -16,10 +16,13 @@ SLOW = 2
 
 
 class Run:
-    """Three workers of 3, 2 and 2 stages. The data does not fill the last wave."""
+    """Three workers of 3, 2 and 2 stages. The data does not fill the last wave.
+
+    A larger clock distance gets more waves, so that the fast workers reach it even if they start late.
+    """
 
     def __init__(self, folder, in_flight, wave_length, **sync):
-        samples = sum(BATCH_SIZES) * wave_length * 7 + 5
+        samples = sum(BATCH_SIZES) * wave_length * (7 + 3 * sync.get("clockDistance", 0)) + 5
         args = {"samples": samples, "folder": str(folder)}
         spec = spec_of(tasks.tallies, args=args, batchSize=2, clipNorm=0, shuffle=False, sync=sync)
         self.plan = plan_for(

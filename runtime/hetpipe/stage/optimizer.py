@@ -13,8 +13,9 @@ from hetpipe_core.samples import ceil_div
 
 
 def gradient_norm(gradients: Iterable[Tensor]) -> float:
+    """What torch's `get_total_norm` gives. A stage's gradients share a device and type, so it need not group them."""
     dense = [gradient.coalesce().values() if gradient.is_sparse else gradient for gradient in gradients]
-    return float(torch.nn.utils.get_total_norm(dense)) if dense else 0.0
+    return float(torch.linalg.vector_norm(torch.stack(torch._foreach_norm(dense)))) if dense else 0.0
 
 
 def clip_factor(norm: float, limit: float) -> float:
