@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.testbed import learning, open_points, overheads, paper, throughput
+from benchmarks.testbed import learning, open_points, overheads, packets, paper, throughput
 from benchmarks.testbed.bed import Bed, emulated_devices, real_devices
 from benchmarks.testbed.models import MODELS
 from benchmarks.testbed.plots import plot_loss
@@ -21,6 +21,7 @@ PARTS = {
     "time": ("vgg", "gpt"),
     "stage": tuple(MODELS),
     "link": ("vgg",),
+    "packets": ("vgg",),
     "rule": ("vgg", "gpt"),
     "paper": ("vgg",),
 }
@@ -60,7 +61,8 @@ def main():
     fork_server.PRELOAD.append("benchmarks.testbed.preload")
     torch.set_num_threads(1)
     devices = real_devices() if options.gpus else emulated_devices(options.slowdown)
-    records = Records(options.out / ("gpus.jsonl" if options.gpus else f"slowed-{options.slowdown:g}.jsonl"))
+    kind = "gpus" if options.gpus else f"slowed-{options.slowdown:g}"
+    records = Records(options.out / f"{kind}-{options.seconds:g}s.jsonl")
 
     def time_to_target(workload):
         path = options.out / f"loss-{workload.model}.svg"
@@ -71,6 +73,7 @@ def main():
         "time": time_to_target,
         "stage": overheads.report_stage,
         "link": overheads.report_link,
+        "packets": packets.report,
         "rule": open_points.report,
         "paper": paper.report,
     }

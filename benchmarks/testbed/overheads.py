@@ -14,7 +14,7 @@ from benchmarks.testbed.tables import show, spread
 from hetpipe.transport.link import Lane, Link
 from hetpipe.transport.message import Message
 
-STAGE_REPEATS, LINK_REPEATS = 3, 5
+REPEATS = 9
 SHORTEST_MINIBATCH = 0.05
 MEGABYTES = (16, 64)
 MEGABYTES_PER_TURN = 512
@@ -31,7 +31,7 @@ def one_stage(workload):
         bed = bed.but(batch_size=bed.batch_size + workload.bed.batch_size)
     spec = bed.spec(devices={"kind": bed.spec().devices.kind, "max": 1})
     plan = plan_of(bed, spec, profile_of(bed))
-    return seconds, [hetpipe_speed(bed, spec, plan)["speed"] / plain(bed) for _ in range(STAGE_REPEATS)]
+    return seconds, [hetpipe_speed(bed, spec, plan)["speed"] / plain(bed) for _ in range(REPEATS)]
 
 
 def transfers(me, megabytes):
@@ -52,7 +52,7 @@ def transfers(me, megabytes):
 
     ours = (lambda: link.send(Message("activations", {}, [tensor])), arrived.get)
     raw = (lambda: dist.send(tensor, 1), lambda: dist.recv(tensor, 0))
-    return [(rate(*ours), rate(*raw)) for _ in range(1 + LINK_REPEATS)][1:]
+    return [(rate(*ours), rate(*raw)) for _ in range(1 + REPEATS)][1:]
 
 
 def report_stage(workload):

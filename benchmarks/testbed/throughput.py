@@ -16,8 +16,10 @@ from benchmarks.testbed.workload import (
     side_by_side,
 )
 
-TURNS = (1, 2, 3)
 LIMIT = "the limit"
+TURNS, CLOSE_TURNS = range(1, 4), range(1, 8)
+CLOSE = (LIMIT, HETPIPE, LOCAL_SGD, ACCUMULATING)
+"""These differ by less than the machine's pace moves, so they get more turns."""
 FEWEST_MICROBATCHES = 64
 """For 1F1B, so that filling and draining eight stages costs it about a tenth. On slow links the shortest step
 can be faster, and the better one counts."""
@@ -50,8 +52,8 @@ def compare(workload, setting):
         names = [HETPIPE, LOCAL_SGD, ACCUMULATING, CUTS_BY_SPEED]
     if setting == "slow" and bed.emulated:
         side_by_side(run, [(name, turn) for turn in TURNS for name in PIPELINES], lanes=6)
-    rounds = [{name: run((name, turn)) for name in names} for turn in TURNS]
-    return plan, {name: [found[name] for found in rounds] for name in names}
+    rounds = [{name: run((name, turn)) for name in names if turn in TURNS or name in CLOSE} for turn in CLOSE_TURNS]
+    return plan, {name: [found[name] for found in rounds if name in found] for name in names}
 
 
 def report(workload):
@@ -59,14 +61,14 @@ def report(workload):
         plan, runs = compare(workload, setting)
         speeds = {name: [run["speed"] for run in found] for name, found in runs.items()}
         rows = [
-            [name, spread(found), spread([a / b for a, b in zip(speeds[HETPIPE], found, strict=True)], ".2f")]
+            [name, spread(found), spread([a / b for a, b in zip(speeds[HETPIPE], found, strict=False)], ".2f")]
             for name, found in speeds.items()
         ]
         rate = getattr(workload, setting).bits_per_second
         links = f", {rate / 1e6:,.0f} Mbit/s" if rate else ""
         title = f"{workload.model}, {setting}{links}: {describe(plan)}; predicted {figure(plan.samples_per_second)}"
         show(title, ["Contender", "Samples a second", "HetPipe's over it"], rows)
-        shares = sorted(runs[HETPIPE], key=lambda run: run["speed"])[len(TURNS) // 2]["shares"]
+        shares = sorted(runs[HETPIPE], key=lambda run: run["speed"])[len(CLOSE_TURNS) // 2]["shares"]
         rows = [
             [name, f"{fmean(found):.0%}", f"{median(found):.0%}", f"{max(found):.0%}"] for name, found in shares.items()
         ]

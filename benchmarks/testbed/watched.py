@@ -4,7 +4,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks.testbed.curves import is_due, save_snapshot
-from hetpipe.stage import main
+from hetpipe.stage import exchange, main
 from hetpipe.stage.updates import WspUpdates
 from hetpipe_core.attempt import StageId
 
@@ -16,10 +16,24 @@ def watch_updates(attempt, name, variant):
     saves = name in [str(StageId(0, stage)) for stage in range(len(attempt.plan.workers[0].stages))]
     aside = ThreadPoolExecutor(1)  # what another thread does is not slowed
 
+    class WatchedFragment(exchange.Fragment):
+        def take(self, clock, pushed):
+            """The stage adds its later pushes, if there are any, to the pulled tensor."""
+            if saves:
+                values = self._pulls[clock].values
+                aside.submit(self.unpack, values.clone() if any(wave >= clock for wave in pushed) else values)
+            return super().take(clock, pushed)
+
+        def unpack(self, values):
+            for span, part in zip(self.spans, values.split([s.stop - s.start for s in self.spans]), strict=True):
+                self.servers[span] = part
+
     class Watched(WspUpdates):
         def __post_init__(self):
             super().__post_init__()
             self.saved, self.servers = 0, self.weights.flat.clone() if self.fragments else self.weights.flat
+            for fragment in self.fragments:
+                fragment.servers = self.servers
             if variant == WHOLE_CLIP:
                 self._clip = self.plan.sync.clip_norm
 
@@ -29,27 +43,13 @@ def watch_updates(attempt, name, variant):
             super()._absorb(gradients)
 
         def catch_up(self, limit):
-            for replica in self._replicas:
-                if replica.can_catch_up(clock := min(limit, replica.fragment.clock)):
-                    if saves:
-                        self.remember(replica, clock)
-                    replica.catch_up(clock)
-            super().catch_up(0)
+            super().catch_up(limit)
             self.save(self.clock)
 
         def push(self):
             super().push()
             if not self.fragments:
                 self.save(self._minibatches // self._rules.wave_length)
-
-        def remember(self, replica, clock):
-            """The stage adds its later pushes, if there are any, to the pulled tensor."""
-            values = replica.fragment._pulls[clock].values
-            aside.submit(self.unpack, replica.fragment.spans, values.clone() if replica._pushes > clock else values)
-
-        def unpack(self, spans, values):
-            for span, part in zip(spans, values.split([span.stop - span.start for span in spans]), strict=True):
-                self.servers[span] = part
 
         def save(self, waves):
             samples = self.deal.wave(waves).offset if waves < self.deal.waves else self.deal.total
@@ -60,4 +60,4 @@ def watch_updates(attempt, name, variant):
                     saving.result()
             self.saved = samples
 
-    main.WspUpdates = Watched
+    main.WspUpdates, exchange.Fragment = Watched, WatchedFragment
