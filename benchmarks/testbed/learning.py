@@ -19,8 +19,6 @@ from benchmarks.testbed.tuning import (
 )
 from benchmarks.testbed.workload import ACCUMULATING, BY_SPEED, DATA_PARALLEL, DDP, HETPIPE, LOCAL_SGD, PIPELINES
 
-LONGEST_PERIOD = 32
-
 
 class Result(NamedTuple):
     period: int
@@ -31,7 +29,7 @@ class Result(NamedTuple):
 
 
 def tuned_peer(workload, name):
-    """The period doubles for as long as that reaches the target sooner."""
+    """The period doubles for as long as that reaches the target sooner, and whole periods fill the run."""
 
     def seconds(peer):
         return samples_needed(workload, peer) / workload.peer_speed(peer.name, "slow", peer.period, TUNING_SEED)
@@ -42,7 +40,8 @@ def tuned_peer(workload, name):
         best = Peer(name, 2 if name in (ACCUMULATING, LOCAL_SGD) else 1, length)
         if math.isfinite(samples_needed(workload, best)):
             break
-    while best.period < LONGEST_PERIOD:
+    steps = SAMPLES[workload.model] * best.length // (workload.bed.batch_size * len(workload.bed.devices))
+    while steps % (2 * best.period) == 0:
         longer = best._replace(period=2 * best.period)
         if math.isinf(samples_needed(workload, longer)) or seconds(longer) >= seconds(best):
             break

@@ -10,7 +10,7 @@ from benchmarks.testbed.tuning import SEEDS, target_of
 from benchmarks.testbed.workload import DDP
 
 PAPER, DEFAULT = RULES = ("the paper's rule", "the default")
-PAPERS_FIRST_RATE = 0.025
+PAPERS_FIRST_RATE = 0.0125
 POLICIES = ("nodePartition", "equalDistribution", "hybridDistribution")
 LOCAL = {"policy": "equalDistribution", "serverPlacement": "local"}
 
