@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.testbed import learning, open_points, overheads, packets, paper, throughput
+from benchmarks.testbed import learning, one_stage, open_points, packets, paper, throughput, transfers
 from benchmarks.testbed.bed import Bed, emulated_devices, real_devices
 from benchmarks.testbed.models import MODELS
 from benchmarks.testbed.plots import plot_loss
@@ -71,8 +71,8 @@ def main():
     reports = {
         "speed": throughput.report,
         "time": time_to_target,
-        "stage": overheads.report_stage,
-        "link": overheads.report_link,
+        "stage": one_stage.report,
+        "link": transfers.report,
         "packets": packets.report,
         "rule": open_points.report,
         "paper": paper.report,

@@ -57,6 +57,11 @@ class BedAttempt(LocalAttempt):
         self._bed, self._variant = bed, variant
         self._nodes = dict(zip(process_names(plan), (p.node for p in (*plan.servers, *plan.stages)), strict=True))
 
+    def check(self, timeout):
+        """For a job that is timed, and must not end."""
+        if outcome := self.poll(timeout):
+            raise RuntimeError(f"{outcome.process}: {outcome.message}\n{outcome.traceback}")
+
     def _start(self, name):
         store = self._store if name == COORDINATOR and not self._bed.network else None
         arguments = (self.attempt, name, Grants(store, card=self._cards.get(name, 0)))
@@ -77,8 +82,7 @@ def hetpipe_speed(bed, spec, plan):
     warm = max(WARM_UP_WAVES, 2 * plan.in_flight // plan.sync.wave_length) * per_wave
     with TemporaryDirectory() as out, bed.wired() as bed, BedAttempt(bed, spec, plan, Path(out), None) as attempt:
         while True:
-            if outcome := attempt.poll(0.5):
-                raise RuntimeError(f"{outcome.process}: {outcome.message}\n{outcome.traceback}")
+            attempt.check(0.5)
             now = attempt.progress
             if now.samples < warm:
                 continue

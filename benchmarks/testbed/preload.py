@@ -2,7 +2,7 @@
 
 import torch
 
-from benchmarks.testbed import data_parallel, models, ours, overheads, pipelining  # noqa: F401
+from benchmarks.testbed import data_parallel, models, ours, pipelining, transfers  # noqa: F401
 
 torch.set_num_threads(1)
 models.images()

@@ -56,29 +56,29 @@ class Rank:
         if self.bed.lesson is None:
             return self.steps_per_second(step) * samples_per_step
         dist.barrier()
-        began = self._now()
+        began = self.now()
         for samples in range(samples_per_step, self._samples + 1, samples_per_step):
             step()
             if saved is not None and is_due(samples - samples_per_step, samples, self._samples):
-                save_snapshot(self._folder, self.rank, samples, self._now() - began, dict(saved.named_parameters()))
+                save_snapshot(self._folder, self.rank, samples, self.now() - began, dict(saved.named_parameters()))
         return None
 
     def steps_per_second(self, step, together=True):
         """Ranks that train together agree on a number of steps after the warm-up, and exchange nothing else."""
         for _ in range(WARM_UP_STEPS):
-            began = self._now()
+            began = self.now()
             step()
-        steps = torch.tensor(math.ceil(self.bed.seconds / (self._now() - began)), device=self.device)
+        steps = torch.tensor(math.ceil(self.bed.seconds / (self.now() - began)), device=self.device)
         if together:
             dist.all_reduce(steps, dist.ReduceOp.MAX)
-        began = self._now()
+        began = self.now()
         for _ in range(int(steps)):
             step()
         if together:
             dist.barrier()
-        return int(steps) / (self._now() - began)
+        return int(steps) / (self.now() - began)
 
-    def _now(self):
+    def now(self):
         if self.device.type == "cuda":
             torch.cuda.synchronize()
         return time.monotonic()

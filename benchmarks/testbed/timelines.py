@@ -17,6 +17,12 @@ def training_span(folder):
     return min(began for _, began, _ in passes), max(ended for _, _, ended in passes)
 
 
+def minibatches_done(folder, began, ended):
+    """By a lone stage in this stretch."""
+    (spans,) = _spans(folder)
+    return sum(name == "backward" and began < end <= ended for name, _, end in spans)
+
+
 def time_shares(folder, began, ended):
     """For each kind of span, each stage's share of its time in this stretch."""
     stages = []

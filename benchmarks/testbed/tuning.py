@@ -7,7 +7,7 @@ from benchmarks.testbed.curves import Point, final_quality, reaching
 from benchmarks.testbed.workload import ACCUMULATING, DDP, LOCAL_SGD
 
 SAMPLES = {"vgg": 57_344, "gpt": 49_152}
-"""Multiples of every period up to 32."""
+"""Whole numbers of steps for the periods that double up to 32 or more."""
 LENGTHS = (1, 2)
 """A contender that misses the target within those samples gets a run, and a schedule, twice as long."""
 FIRST_RATE = {"vgg": 0.2, "gpt": 0.0125}
