@@ -52,8 +52,11 @@ def _steady(plan: Plan, samples: int, events: list[dict[str, Any]]) -> tuple[flo
     """From the end of the first wave to that of the last full one: the samples a second, and the passes' time over
     the plan's, which is how far the machine's speed moved after it was profiled."""
     waves = samples // plan.sync.samples_per_wave
-    pushes = [event for event in events if event["name"] == "push"]
-    began, ended = (max(e["ts"] for e in pushes if e["args"]["wave"] == wave) / 1e6 for wave in (0, waves - 1))
+    updates = [event for event in events if event["name"] == "update"]
+    began, ended = (
+        max(e["ts"] for e in updates if e["args"]["minibatch"] == wave * plan.sync.wave_length) / 1e6
+        for wave in (1, waves)
+    )
     passes = [
         event
         for event in events
