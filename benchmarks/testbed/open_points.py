@@ -14,7 +14,6 @@ ON_SLOW_LINKS = {
     EQUAL_WEIGHTS: ({}, EQUAL_WEIGHTS),
     **{f"L = {length}": ({"sync": {"waveLength": length}}, None) for length in WAVES},
     **{f"D = {distance}": ({"sync": {"clockDistance": distance}}, None) for distance in (1, 4)},
-    "two stages each": ({"plan": {"workers": 4, "stagesPerWorker": 2}}, None),
 }
 CLIPPING = {
     "clipNorm · √share": (DEEP, None),

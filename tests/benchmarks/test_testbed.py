@@ -1,3 +1,4 @@
+import json
 import math
 import os
 import random
@@ -12,6 +13,7 @@ from benchmarks.testbed.curves import Point, reaching
 from benchmarks.testbed.network import Network
 from benchmarks.testbed.pipelining import best_cuts
 from benchmarks.testbed.records import Records
+from benchmarks.testbed.timelines import minibatches_done
 from benchmarks.testbed.tuning import best_rate
 
 needs_namespaces = pytest.mark.skipif(
@@ -76,3 +78,12 @@ def test_the_network_counts_what_crosses_nodes_and_leaves_nothing_behind():
         subprocess.run([*python, send.format(network.address("b"))], check=True)
         assert network.sent_bytes() >= 5000
     assert network.namespace("") not in subprocess.check_output(["ip", "netns"], text=True)
+
+
+def test_only_minibatches_that_end_in_the_stretch_count(tmp_path):
+    spans = [("backward", 0.5, 1.5), ("forward", 1.5, 2), ("backward", 2, 2.5), ("backward", 2.5, 3.5)]
+    lines = [
+        json.dumps({"name": name, "ts": began * 1e6, "dur": (ended - began) * 1e6}) for name, began, ended in spans
+    ]
+    (tmp_path / "stage.jsonl").write_text("\n".join([*lines, '{"name": "back']))
+    assert [minibatches_done(tmp_path, *stretch) for stretch in ((1, 3), (1.5, 3), (0, 4))] == [2, 1, 3]
