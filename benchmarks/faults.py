@@ -14,7 +14,7 @@ from pathlib import Path
 
 import torch
 
-from hetpipe_core.attempt import process_names
+from hetpipe_core.formats.attempt import process_names
 from tests.runtime import tasks
 from tests.runtime.faults import MOMENTS, check_blame, fill, small_disk, strike
 from tests.runtime.harness import assert_same_weights, attempt_outcome, plan_for, spec_of, train

@@ -4,9 +4,9 @@ import random
 from collections.abc import Sequence
 from typing import Any
 
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.formats.profile import CardProfile, Layer, Profile
 from hetpipe_core.gpus import Gpus, Host, Inventory
-from hetpipe_core.job import JobSpec
-from hetpipe_core.profile import Card, Layer, Profile
 
 MB = 10**6
 
@@ -58,5 +58,5 @@ def small_case(seed: int) -> tuple[JobSpec, Inventory, Profile]:
         network={"betweenNodesGbps": draw.choice([0.5, 2, 10, 100]), "withinNodeGbps": draw.choice([20, 100])},
         sync={"mode": draw.choice(["wsp", "wsp", "wsp", "synchronous"]), "clockDistance": draw.choice([0, 0, 1])},
     )
-    cards = {product: Card(optimizer_seconds=draw.uniform(0, 0.02)) for product in seconds}
+    cards = {product: CardProfile(optimizer_seconds=draw.uniform(0, 0.02)) for product in seconds}
     return spec, cluster(nodes), Profile(model=f"case-{seed}", layers=layers, seconds=seconds, cards=cards)

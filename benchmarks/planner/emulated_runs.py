@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hetpipe_core.job import GROUP, KIND, VERSION
-from hetpipe_core.plan import Plan, read_plan
+from hetpipe_core.api.job import GROUP, KIND, VERSION
+from hetpipe_core.formats.plan import Plan, read_plan
 
 CARDS = {"NVIDIA-TITAN-RTX": (24576, 2), "NVIDIA-GeForce-RTX-2060": (6144, 1), "Quadro-P4000": (8192, 1)}
 SLOWDOWN = 8

@@ -8,9 +8,7 @@ from typing import NamedTuple
 
 from benchmarks.planner.cases import small_case
 from hetpipe_core.planner import NoPlanError, make_plan
-from hetpipe_core.planner.cost import CostModel
-from hetpipe_core.planner.exact_cuts import exact_cuts
-from hetpipe_core.planner.pipeline import (
+from hetpipe_core.planner.cost.pipeline import (
     Cuts,
     Grouping,
     Layout,
@@ -22,8 +20,10 @@ from hetpipe_core.planner.pipeline import (
     shapes_of,
     timing_of,
 )
-from hetpipe_core.planner.policies import POLICIES
-from hetpipe_core.planner.problem import Problem
+from hetpipe_core.planner.cost.wave_time import CostModel
+from hetpipe_core.planner.inputs.problem import Problem
+from hetpipe_core.planner.partition.cp_sat import exact_cuts
+from hetpipe_core.planner.search.policies import POLICIES
 
 
 class Verdict(NamedTuple):

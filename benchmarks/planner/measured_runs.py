@@ -7,12 +7,12 @@ from statistics import mean
 from typing import Any
 
 from benchmarks.planner.cases import cluster, job
+from hetpipe_core.formats.profile import CardProfile, Layer, Profile
 from hetpipe_core.planner import Links
-from hetpipe_core.planner.cards import GPU_TIME_FACTOR
-from hetpipe_core.planner.cost import CostModel
-from hetpipe_core.planner.pipeline import Cuts, Layout, Worker, shapes_of, timing_of
-from hetpipe_core.planner.problem import Problem
-from hetpipe_core.profile import Card, Layer, Profile
+from hetpipe_core.planner.cost.pipeline import Cuts, Layout, Worker, shapes_of, timing_of
+from hetpipe_core.planner.cost.wave_time import CostModel
+from hetpipe_core.planner.inputs.cards import GPU_TIME_FACTOR
+from hetpipe_core.planner.inputs.problem import Problem
 
 Run = dict[str, Any]
 
@@ -48,7 +48,7 @@ def predicted_seconds(run: Run, card_gbps: dict[str, float], time_scale: float =
             gpu: {batch: [(forward * time_scale, backward * time_scale) for forward, backward in pairs]}
             for gpu, pairs in run["seconds"].items()
         },
-        cards={gpu: Card(optimizer_seconds=seconds) for gpu, seconds in run["optimizer_seconds"].items()},
+        cards={gpu: CardProfile(optimizer_seconds=seconds) for gpu, seconds in run["optimizer_seconds"].items()},
     )
     spec = job(batch, sync={"mode": "synchronous", "waveLength": run["microbatch_count"]})
     problem = Problem(spec, inventory, profile, Links(within_node_gbps=100_000, node_gbps=gbps))

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.planner.cases import job
+from hetpipe_core.formats.plan import Plan
+from hetpipe_core.formats.profile import Profile
 from hetpipe_core.gpus import Inventory, read_inventory
-from hetpipe_core.plan import Plan
 from hetpipe_core.planner import NoPlanError, load_profile, make_plan
-from hetpipe_core.planner.policies import POLICIES
-from hetpipe_core.profile import Profile
+from hetpipe_core.planner.search.policies import POLICIES
 
 BATCH = 32
 MODELS = ("vgg16", "resnet101")

@@ -14,7 +14,7 @@ from benchmarks.testbed.models import MODELS
 from benchmarks.testbed.plots import plot_loss
 from benchmarks.testbed.records import Records
 from benchmarks.testbed.workload import Workload
-from hetpipe.local import fork_server
+from hetpipe.launch.local import fork_server
 
 PARTS = {
     "speed": tuple(MODELS),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from benchmarks.testbed.network import Network, enter
-from hetpipe_core.job import JobSpec
+from hetpipe_core.api.job import JobSpec
 
 SPEEDS = {"v": 30, "r": 28, "g": 14, "q": 11}
 """By node, after the paper's TITAN V, TITAN RTX, GeForce RTX 2060 and Quadro P4000."""

@@ -12,7 +12,7 @@ from benchmarks.testbed.ours import BedAttempt, plan_of, profile_of
 from benchmarks.testbed.ranks import Rank, run_ranks
 from benchmarks.testbed.tables import show, spread
 from benchmarks.testbed.timelines import minibatches_done
-from hetpipe.splitting.heap import free_memory_kept
+from hetpipe.heap import free_memory_kept
 
 ROUNDS = 5
 TURNS = 20

@@ -9,15 +9,15 @@ import torch
 from benchmarks.testbed.curves import curve_of
 from benchmarks.testbed.timelines import time_shares, training_span
 from benchmarks.testbed.watched import watch_updates
-from hetpipe.local.child import Child, train
-from hetpipe.local.launcher import LocalAttempt, cards_of
-from hetpipe.planning.inputs import job_inputs, this_machine
-from hetpipe.process.main import Grants
+from hetpipe.launch.local.child import Child, train
+from hetpipe.launch.local.inputs import job_inputs, this_machine
+from hetpipe.launch.local.launcher import LocalAttempt, cards_of
+from hetpipe.launch.process import Grants
 from hetpipe.profiling import measure_profile
-from hetpipe_core.attempt import COORDINATOR, STORE_PORT, process_names
+from hetpipe_core.formats.attempt import COORDINATOR, STORE_PORT, process_names
+from hetpipe_core.formats.profile import CPU
 from hetpipe_core.gpus import Gpus, Host, Inventory
 from hetpipe_core.planner import make_plan
-from hetpipe_core.profile import CPU
 
 WARM_UP_WAVES = 2
 FEWEST_WAVES = 4

@@ -12,13 +12,13 @@ import torch
 import torch.distributed as dist
 
 from benchmarks.testbed.curves import curve_of, is_due, save_snapshot
+from hetpipe.data.feed import Feed
+from hetpipe.emulation.pace import Pace
+from hetpipe.heap import free_memory_kept
+from hetpipe.launch.local.child import Child
 from hetpipe.loading import load_task
-from hetpipe.local.child import Child
-from hetpipe.splitting.heap import free_memory_kept
-from hetpipe.stage.feed import Feed
-from hetpipe.stage.pace import Pace
-from hetpipe_core.attempt import Outcome
-from hetpipe_core.samples import Deal, total_samples
+from hetpipe_core.formats.attempt import Outcome
+from hetpipe_core.wsp.samples import SampleSchedule, total_samples
 
 WARM_UP_STEPS = 2
 
@@ -35,7 +35,9 @@ class Rank:
 
     def batches(self, sizes, place):
         """HetPipe's order of the samples. Loading is not slowed, for HetPipe either."""
-        deal = Deal(len(self.task.data) // sum(sizes) * sum(sizes), 0, self._samples, tuple(sizes), 1, sum(sizes))
+        deal = SampleSchedule(
+            len(self.task.data) // sum(sizes) * sum(sizes), 0, self._samples, tuple(sizes), 1, sum(sizes)
+        )
         for batch in Feed(self.task, self._spec, deal, place, training=True).stream(pin=False):
             yield [part.to(self.device) for part in batch]
 

@@ -10,7 +10,7 @@ import torch.distributed as dist
 from benchmarks.testbed.ranks import run_ranks
 from benchmarks.testbed.tables import show, spread
 from hetpipe.transport.link import Lane, Link
-from hetpipe.transport.message import Message
+from hetpipe.transport.wire import Message
 
 REPEATS = 9
 MEGABYTES = (16, 64)

@@ -8,7 +8,7 @@ from benchmarks.testbed.curves import Point
 from benchmarks.testbed.ours import describe, hetpipe_lesson, plan_of
 from benchmarks.testbed.tuning import FIRST_RATE, SAMPLES, TUNING_SEED, best_rate
 from benchmarks.testbed.watched import UNSTAGGERED
-from hetpipe_core.plan import Plan
+from hetpipe_core.formats.plan import Plan
 
 
 class Trial(NamedTuple):

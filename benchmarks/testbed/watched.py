@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from benchmarks.testbed.curves import is_due, save_snapshot
 from hetpipe.stage import exchange, main
 from hetpipe.stage.updates import WspUpdates
-from hetpipe_core.attempt import StageId
+from hetpipe_core.formats.attempt import StageId
 
 WHOLE_CLIP, EQUAL_WEIGHTS, UNSTAGGERED = "clipNorm on each stage", "equal weights", "not staggered"
 

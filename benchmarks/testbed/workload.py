@@ -9,7 +9,7 @@ from benchmarks.testbed import data_parallel, pipelining
 from benchmarks.testbed.models import MODELS
 from benchmarks.testbed.ours import plan_of, profile_of
 from benchmarks.testbed.ranks import run_ranks
-from hetpipe_core.profile import Profile
+from hetpipe_core.formats.profile import Profile
 
 HETPIPE = "HetPipe"
 DDP, BY_SPEED, ACCUMULATING, LOCAL_SGD = "DDP", "DDP, batches by speed", "DDP, accumulating", "local SGD"

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 from hack.generate.schema import Schema, structural_schema
-from hetpipe_core.job import EDITABLE_ALWAYS, EDITABLE_WHILE_SUSPENDED, GROUP, KIND, PLURAL, VERSION, Job, JobSpec
-from hetpipe_core.job_text import PATH_ON_CLAIM
-from hetpipe_core.status import JobStatus
+from hetpipe_core.api.job import EDITABLE_ALWAYS, EDITABLE_WHILE_SUSPENDED, GROUP, KIND, PLURAL, VERSION, Job, JobSpec
+from hetpipe_core.api.status import JobStatus
+from hetpipe_core.api.text_fields import PATH_ON_CLAIM
 
 RULES = "x-kubernetes-validations"
 

@@ -11,7 +11,7 @@ from hack.generate.reference import reference_page
 
 
 def generated_files() -> dict[str, str]:
-    crd = "# Written by `make generate` from core/hetpipe_core/job.py and status.py.\n"
+    crd = "# Written by `make generate` from core/hetpipe_core/api/job.py and status.py.\n"
     crd += yaml.safe_dump(definition(), sort_keys=False, width=120, allow_unicode=True)
     return {
         "crds/hetpipejobs.yaml": crd,

@@ -7,8 +7,9 @@ from string import Template
 
 from hack.generate.crd import spec_schema, status_schema
 from hack.generate.schema import Schema
-from hetpipe_core import documents, manifest, yaml_tree
-from hetpipe_core.job import EDITABLE_ALWAYS, EDITABLE_WHILE_SUSPENDED
+from hetpipe_core import documents, yaml_tree
+from hetpipe_core.api import manifest
+from hetpipe_core.api.job import EDITABLE_ALWAYS, EDITABLE_WHILE_SUSPENDED
 
 _TYPES = {"string": "text", "integer": "integer", "number": "number", "boolean": "boolean", "object": "mapping"}
 

@@ -12,17 +12,17 @@ from queue import SimpleQueue
 from typing import TypeVar
 
 from hetpipe_core.errors import HetPipeError
-from hetpipe_operator.cache import Cache
-from hetpipe_operator.cluster import Cluster
+from hetpipe_operator.context import World
 from hetpipe_operator.controller import Controller
 from hetpipe_operator.endpoint import make_server
 from hetpipe_operator.handlers import watch_jobs
 from hetpipe_operator.kube.api import TRANSIENT, Api, own_account
 from hetpipe_operator.kube.lease import Lease
 from hetpipe_operator.metrics import Metrics
-from hetpipe_operator.queueing import Line
+from hetpipe_operator.profiling.cache import Cache
+from hetpipe_operator.scheduling.queue import AdmissionQueue
+from hetpipe_operator.scheduling.usage import Cluster
 from hetpipe_operator.settings import Settings, read_settings
-from hetpipe_operator.visit import World
 
 log = logging.getLogger("hetpipe_operator")
 Result = TypeVar("Result")
@@ -61,7 +61,7 @@ class Operator:
         self._metrics.leader.set(1)
 
         api, cluster = Api(before_write=lease.require), Cluster()
-        world = World(settings, api, cluster, Line(cluster), Cache(api, settings.namespace, owners))
+        world = World(settings, api, cluster, AdmissionQueue(cluster), Cache(api, settings.namespace, owners))
         controller = Controller(world, self._metrics)
         for mirror in (controller.nodes, controller.pods):
             self._spawn("a watch", mirror.run)

@@ -7,17 +7,17 @@ from typing import NoReturn
 
 from pydantic import ValidationError
 
+from hetpipe_core.api.job import PLURAL
+from hetpipe_core.api.status import JobStatus
 from hetpipe_core.gpus import Node
-from hetpipe_core.job import PLURAL
-from hetpipe_core.status import JobStatus
-from hetpipe_operator.cluster import Tenant
+from hetpipe_operator.context import RESYNC_SECONDS, Notes, ReconcileContext, World
 from hetpipe_operator.kube.api import TRANSIENT, ApiError, path
+from hetpipe_operator.kube.informer import Informer
 from hetpipe_operator.kube.lease import NotLeader
-from hetpipe_operator.kube.mirror import Mirror
-from hetpipe_operator.kube.workqueue import Key, Lane, WorkQueue
+from hetpipe_operator.kube.workqueue import Key, Priority, WorkQueue
 from hetpipe_operator.metrics import Metrics
 from hetpipe_operator.reconcile import reconcile, reservation
-from hetpipe_operator.visit import RESYNC_SECONDS, Notes, Visit, World
+from hetpipe_operator.scheduling.usage import PodUsage
 
 log = logging.getLogger(__name__)
 _UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
@@ -29,8 +29,8 @@ class Controller:
     def __init__(self, world: World, metrics: Metrics) -> None:
         self._world, self._metrics = world, metrics
         self.queue = WorkQueue()
-        self.nodes = Mirror(world.api, path("nodes"), Node.of, self._node_changed)
-        self.pods = Mirror(world.api, path("pods"), Tenant.of, self._pod_changed, fieldSelector=_UNFINISHED)
+        self.nodes = Informer(world.api, path("nodes"), Node.of, self._node_changed)
+        self.pods = Informer(world.api, path("pods"), PodUsage.of, self._pod_changed, fieldSelector=_UNFINISHED)
         self._notes: dict[Key, Notes] = {}
         self._written: dict[Key, str] = {}
         self._pending: set[Key] = set()
@@ -50,12 +50,12 @@ class Controller:
                 if status.phase in ("Pending", "Profiling", "Restarting"):
                     self._world.line.expect([key])
                 self._written[key] = raw["metadata"]["resourceVersion"]
-                self.queue.add(key, self._lane(key, Lane.SWEEP))
+                self.queue.add(key, self._lane(key, Priority.SWEEP))
 
     def job_changed(self, key: Key, version: str | None) -> None:
         """`version` is None for a deleted job. The echo of a status write needs no reconcile."""
         if version is None or self._written.get(key) != version:
-            self.queue.add(key, self._lane(key, Lane.NEW))
+            self.queue.add(key, self._lane(key, Priority.NEW))
 
     def work(self) -> NoReturn:
         while True:
@@ -63,20 +63,22 @@ class Controller:
             with self._metrics.reconcile_seconds.time():
                 again_in = self._visit_guarded(key)
             self._world.line.visited(key)
-            self.queue.done(key, again_in, self._lane(key, Lane.NEW if again_in < RESYNC_SECONDS else Lane.SWEEP))
+            self.queue.done(
+                key, again_in, self._lane(key, Priority.NEW if again_in < RESYNC_SECONDS else Priority.SWEEP)
+            )
 
     def wake_waiting_jobs(self) -> NoReturn:
         while True:
             time.sleep(_WAKE_SECONDS)
             for key in self._world.line.to_wake():
-                self.queue.add(key, Lane.UNDER_WAY)
+                self.queue.add(key, Priority.UNDER_WAY)
             if self._nodes_changed:
                 self._nodes_changed = False
                 for key in list(self._pending):
-                    self.queue.add(key, Lane.SWEEP)
+                    self.queue.add(key, Priority.SWEEP)
 
-    def _lane(self, key: Key, otherwise: Lane) -> Lane:
-        return Lane.UNDER_WAY if key in self._world.cluster.reserved() else otherwise
+    def _lane(self, key: Key, otherwise: Priority) -> Priority:
+        return Priority.UNDER_WAY if key in self._world.cluster.reserved() else otherwise
 
     def _visit_guarded(self, key: Key) -> float:
         try:
@@ -104,7 +106,7 @@ class Controller:
         uid = raw["metadata"]["uid"]
         if key in self._notes and self._notes[key].uid != uid:
             self._forget(key)
-        job = Visit(self._world, raw, self._notes.setdefault(key, Notes(uid)))
+        job = ReconcileContext(self._world, raw, self._notes.setdefault(key, Notes(uid)))
         reconcile(job)
         self._written[key] = job.raw["metadata"]["resourceVersion"]
         self._metrics.jobs.record(key, job.status)
@@ -126,9 +128,9 @@ class Controller:
             self._nodes_changed = True
             for key, reserved in self._world.cluster.reserved().items():
                 if any(holding.node == name for holding in reserved.holdings):
-                    self.queue.add(key, Lane.UNDER_WAY)
+                    self.queue.add(key, Priority.UNDER_WAY)
 
-    def _pod_changed(self, name: str, tenant: Tenant | None) -> None:
+    def _pod_changed(self, name: str, tenant: PodUsage | None) -> None:
         old = self._world.cluster.put_tenant(name, tenant)
         if (pod := tenant or old) and pod.job and (pod.namespace, pod.job) in self._notes:
-            self.queue.add((pod.namespace, pod.job), Lane.UNDER_WAY)
+            self.queue.add((pod.namespace, pod.job), Priority.UNDER_WAY)

@@ -6,7 +6,7 @@ from typing import Any
 
 import kopf
 
-from hetpipe_core.job import GROUP, PLURAL, VERSION
+from hetpipe_core.api.job import GROUP, PLURAL, VERSION
 from hetpipe_operator.kube.workqueue import Key
 
 

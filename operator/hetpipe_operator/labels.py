@@ -4,7 +4,7 @@ import hashlib
 import re
 from typing import Literal
 
-from hetpipe_core.job import GROUP
+from hetpipe_core.api.job import GROUP
 
 JOB = f"{GROUP}/job"
 """The job's name, shortened if a label cannot hold it."""

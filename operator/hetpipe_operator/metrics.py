@@ -9,7 +9,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from hetpipe_core.status import JobStatus, Phase
+from hetpipe_core.api.status import JobStatus, Phase
 
 
 class _Figures(NamedTuple):

@@ -8,19 +8,21 @@ A step acts only on a state that is already stored, and can be repeated, so the 
 import logging
 import secrets
 
+from hetpipe_core.api.job import PLURAL
+from hetpipe_core.api.status import JobStatus
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.job import PLURAL
-from hetpipe_core.status import JobStatus
-from hetpipe_operator import labels
-from hetpipe_operator.cluster import Reservation
+from hetpipe_operator import edits, labels, lifetime
+from hetpipe_operator.attempts import launch, stopping, training
+from hetpipe_operator.context import Event, ReconcileContext
 from hetpipe_operator.kube.api import TRANSIENT, Object
-from hetpipe_operator.steps import admission, edits, launch, lifetime, profiling, stopping, training
-from hetpipe_operator.visit import Event, Visit
+from hetpipe_operator.profiling import rounds as profiling
+from hetpipe_operator.scheduling import admission
+from hetpipe_operator.scheduling.usage import Reservation
 
 log = logging.getLogger(__name__)
 
 
-def reconcile(job: Visit) -> None:
+def reconcile(job: ReconcileContext) -> None:
     try:
         _advance(job)
     except HetPipeError as error:
@@ -45,7 +47,7 @@ def reservation(raw: Object, status: JobStatus) -> Reservation | None:
     return Reservation.of(raw["metadata"]["uid"], attempt, claim)
 
 
-def _advance(job: Visit) -> None:
+def _advance(job: ReconcileContext) -> None:
     state = job.stored.attempt.state if job.stored.attempt else "Over"
     if not job.finished:
         edits.take_in(job)
@@ -67,7 +69,7 @@ def _advance(job: Visit) -> None:
         admission.keep_place(job)
 
 
-def _write_status(job: Visit) -> None:
+def _write_status(job: ReconcileContext) -> None:
     current = {"observed_generation": job.generation}
     job.update(conditions=[condition.model_copy(update=current) for condition in job.status.conditions], **current)
     if job.status != job.stored:
@@ -75,7 +77,7 @@ def _write_status(job: Visit) -> None:
         job.raw = job.api.replace(job.at(PLURAL, job.owner.name) + "/status", job.raw | {"status": status})
 
 
-def _announce(job: Visit, event: Event) -> None:
+def _announce(job: ReconcileContext, event: Event) -> None:
     log.info("%s/%s: %s: %s", *job.key, event.reason, " ".join(event.message.split()))
     now = job.now.strftime("%Y-%m-%dT%H:%M:%SZ")
     body = {

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import torch
 
+from hetpipe_core.api.job import Precision
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.job import Precision
 
 MIB = 2**20
 _OTHER_IMAGE = "give this card another image with spec.devices.overrides"

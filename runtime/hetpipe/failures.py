@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 
 from hetpipe.devices import UnusableDevice
-from hetpipe_core.attempt import Outcome, Reason
 from hetpipe_core.errors import HetPipeError
+from hetpipe_core.formats.attempt import Outcome, Reason
 
 
 class Failure(HetPipeError):

@@ -1,31 +1,16 @@
-"""Calls the user's task function and reads its samples, with every source of randomness seeded."""
+"""Calls the user's task function, with every source of randomness seeded, and checks what it returns."""
 
-import hashlib
 import importlib
 import inspect
-import random
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
-from torch.utils.data import IterableDataset, default_collate
+from torch.utils.data import IterableDataset
 
+from hetpipe.randomness import seed_everything
 from hetpipe.task import Task
+from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.job import JobSpec
-
-
-def derive_seed(*parts: int | str) -> int:
-    return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest(), "little") >> 1
-
-
-def seed_everything(seed: int) -> None:
-    random.seed(seed)
-    np.random.seed(seed % 2**32)
-    torch.default_generator.manual_seed(seed)
-    if torch.cuda.is_initialized():
-        torch.cuda.manual_seed(seed)
 
 
 def load_task(spec: JobSpec) -> Task:
@@ -41,14 +26,6 @@ def load_task(spec: JobSpec) -> Task:
         raise HetPipeError(f"spec.task: {spec.task} must return a hetpipe.Task, not {type(task).__name__}")
     _check_task(task)
     return task
-
-
-def load_batch(task: Task, data: Any, indices: Sequence[int], seed: int) -> Any:
-    """One collated batch of `data`. The same seed gives the same batch, random augmentations included."""
-    seed_everything(seed)
-    fetch_many = getattr(data, "__getitems__", None)
-    samples = fetch_many(list(indices)) if fetch_many else [data[index] for index in indices]
-    return (task.collate or default_collate)(samples)
 
 
 def _restore_floats(function: Any, args: dict[str, Any]) -> dict[str, Any]:

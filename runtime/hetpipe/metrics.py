@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, disable_created_metrics
 
-from hetpipe_core.attempt import Attempt, Progress, StageId
+from hetpipe_core.formats.attempt import Attempt, Progress, StageId
 
 Activity = Literal["compute", "data", "transfer", "pipeline", "clock", "paused"]
 """A stage computes, loads data, or waits: for a tensor on its way, for a neighbour, for other workers' waves, or

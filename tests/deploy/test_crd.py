@@ -7,11 +7,11 @@ import uuid
 import pytest
 
 from hack.generate.crd import spec_schema, status_schema
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.api.manifest import load_job, parse_spec
+from hetpipe_core.api.status import JobStatus
 from hetpipe_core.documents import parse_documents
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.job import JobSpec
-from hetpipe_core.manifest import load_job, parse_spec
-from hetpipe_core.status import JobStatus
 from tests.apiserver import Refused, wait_for
 from tests.core.test_documents import WORDS
 from tests.deploy import ROOT

@@ -10,9 +10,9 @@ from contextlib import suppress
 from datetime import datetime, timezone
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from hetpipe_core.attempt import HTTP_PORT, Outcome, Progress
-from hetpipe_core.probing import LINK_PATH, PROFILE_PATH, LinkReport, read_probing
-from hetpipe_core.profile import CPU
+from hetpipe_core.formats.attempt import HTTP_PORT, Outcome, Progress
+from hetpipe_core.formats.probing import LINK_PATH, PROFILE_PATH, LinkReport, read_probing
+from hetpipe_core.formats.profile import CPU
 from hetpipe_operator import labels
 from tests.apiserver import Refused
 from tests.operator.models import report

@@ -2,8 +2,8 @@
 
 from importlib.metadata import version
 
-from hetpipe_core.probing import Formats, Report
-from hetpipe_core.profile import Layer, Profile
+from hetpipe_core.formats.probing import Formats, Report
+from hetpipe_core.formats.profile import Layer, Profile
 
 GPU = "nvidia.com/gpu"
 MIB = 2**20

@@ -4,8 +4,8 @@ import secrets
 import time
 from contextlib import suppress
 
-from hetpipe_core.attempt import Progress, read_attempt
-from hetpipe_core.pod_template import merge
+from hetpipe_core.api.pod_template import merge
+from hetpipe_core.formats.attempt import Progress, read_attempt
 from hetpipe_operator import labels
 from tests.apiserver import Refused, wait_for
 from tests.operator.kubelet import Kubelet, label

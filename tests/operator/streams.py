@@ -8,7 +8,7 @@ import threading
 
 from aiohttp import web
 
-from hetpipe.pods.reader import MOUNT
+from hetpipe.cli.volume_reader import MOUNT
 from tests.apiserver import free_port
 
 

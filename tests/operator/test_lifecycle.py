@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from hetpipe_core.attempt import Progress, process_names
+from hetpipe_core.formats.attempt import Progress, process_names
 from hetpipe_operator import labels
 from tests.apiserver import Refused, wait_for
 from tests.operator.kubelet import label, planned_node

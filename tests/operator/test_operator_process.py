@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from hetpipe_core.attempt import process_names
+from hetpipe_core.formats.attempt import process_names
 from hetpipe_operator import labels
 from tests.apiserver import wait_for
 from tests.operator.conftest import BRISK, HOME, SCRAPERS

@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from hetpipe_core.errors import HetPipeError
-from hetpipe_operator.kube.mirror import Mirror
-from hetpipe_operator.kube.workqueue import Lane, WorkQueue
+from hetpipe_operator.kube.informer import Informer
+from hetpipe_operator.kube.workqueue import Priority, WorkQueue
 from hetpipe_operator.settings import read_settings
 
 A, B = ("team", "a"), ("team", "b")
@@ -27,11 +27,11 @@ def test_the_operator_imports_neither_torch_nor_the_runtime():
 
 def test_a_key_is_with_one_thread_at_a_time_and_sweeps_go_last():
     queue = WorkQueue()
-    queue.add(A, Lane.SWEEP)
-    queue.add(B, Lane.NEW)
-    queue.add(B, Lane.NEW)
+    queue.add(A, Priority.SWEEP)
+    queue.add(B, Priority.NEW)
+    queue.add(B, Priority.NEW)
     assert queue.take() == B
-    queue.add(B, Lane.NEW)
+    queue.add(B, Priority.NEW)
     assert queue.take() == A
     queue.done(B)
     queue.done(A, again_in=0.01)
@@ -41,9 +41,9 @@ def test_a_key_is_with_one_thread_at_a_time_and_sweeps_go_last():
 def test_a_flood_of_new_keys_does_not_hold_up_work_under_way():
     queue = WorkQueue()
     for index in range(100):
-        queue.add(("flood", str(index)), Lane.NEW)
+        queue.add(("flood", str(index)), Priority.NEW)
     queue.take()
-    queue.add(A, Lane.UNDER_WAY)
+    queue.add(A, Priority.UNDER_WAY)
     assert A in (queue.take(), queue.take())
 
 
@@ -58,7 +58,7 @@ def test_what_was_deleted_while_a_watch_had_expired_is_forgotten():
             return [{"type": "ERROR", "object": {"code": 410}}]
 
     api, seen = Api(), {}
-    mirror = Mirror(api, "/api/v1/nodes", lambda raw: "there", seen.__setitem__)
+    mirror = Informer(api, "/api/v1/nodes", lambda raw: "there", seen.__setitem__)
     mirror.follow()
     api.names = ("b", "c")
     mirror.follow()

@@ -13,12 +13,12 @@ import torch
 
 from hetpipe.devices import LocalCard, UnusableDevice
 from hetpipe.pods import profile as profile_pod
-from hetpipe_core.attempt import HTTP_PORT
-from hetpipe_core.manifest import parse_spec
-from hetpipe_core.probing import ADDRESS_VARIABLE, LINK_PATH, PROFILE_PATH, LinkReport, Probe, Probing, Report
-from hetpipe_core.profile import CPU
-from hetpipe_operator.pod_client import ask
-from hetpipe_operator.steps.links import node_speeds
+from hetpipe_core.api.manifest import parse_spec
+from hetpipe_core.formats.attempt import HTTP_PORT
+from hetpipe_core.formats.probing import ADDRESS_VARIABLE, LINK_PATH, PROFILE_PATH, LinkReport, Probe, Probing, Report
+from hetpipe_core.formats.profile import CPU
+from hetpipe_operator.attempts.pod_client import ask
+from hetpipe_operator.profiling.links import node_speeds
 from tests.apiserver import wait_for
 from tests.operator.kubelet import loopback_address
 from tests.operator.models import GPU, report

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hetpipe.checkpoint.reader import list_checkpoints
-from hetpipe_core.attempt import Outcome
+from hetpipe_core.formats.attempt import Outcome
 from tests.runtime.harness import launch
 
 MOMENTS = ("start-up", "training", "checkpoint", "after a checkpoint")

@@ -11,11 +11,11 @@ import torch
 from safetensors.torch import load_file
 from torch.utils.data import default_collate
 
+from hetpipe.launch.local.launcher import LocalAttempt
 from hetpipe.loading import load_task
-from hetpipe.local.launcher import LocalAttempt
-from hetpipe.splitting.splitter import Splitter
-from hetpipe_core.job import JobSpec
-from hetpipe_core.plan import Plan, ServerPlan, StagePlan, WorkerPlan, resolve_sync
+from hetpipe.splitting.cut.splitter import Splitter
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.formats.plan import Plan, ServerPlan, StagePlan, WorkerPlan, resolve_sync
 
 _sizes = {}
 

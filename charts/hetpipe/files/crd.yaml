@@ -1,4 +1,4 @@
-# Written by `make generate` from core/hetpipe_core/job.py and status.py.
+# Written by `make generate` from core/hetpipe_core/api/job.py and status.py.
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:

@@ -1,8 +1,12 @@
-"""Which GPUs a job may use, read from a cluster's nodes and pods."""
+"""Which GPUs a job may use, read from a cluster's nodes and pods.
 
-from hetpipe_core.gpus.dump import read_inventory
+Read `objects` (the fields that matter), `labels` (what they say about cards), `scheduling`, then `inventory`.
+`node_list` and `machine` are the other two sources, and `specifications` is the table of known cards.
+"""
+
 from hetpipe_core.gpus.inventory import Finding, Gpus, Host, Inventory, take_inventory
 from hetpipe_core.gpus.machine import LOCAL_NODE, local_inventory
+from hetpipe_core.gpus.node_list import read_inventory
 from hetpipe_core.gpus.objects import Node, Pod
 from hetpipe_core.gpus.products import override_image
 from hetpipe_core.gpus.scheduling import GPU_TOLERATION, selects

@@ -3,11 +3,11 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
+from hetpipe_core.api.job import JobSpec
 from hetpipe_core.gpus.labels import describe, gpu_resources
 from hetpipe_core.gpus.objects import Node, Pod
 from hetpipe_core.gpus.products import matches
 from hetpipe_core.gpus.scheduling import Template
-from hetpipe_core.job import JobSpec
 from hetpipe_core.record import Record
 
 

@@ -3,8 +3,8 @@
 import os
 from collections.abc import Iterable
 
+from hetpipe_core.api.job import JobSpec
 from hetpipe_core.gpus.inventory import Gpus, Host, Inventory, only_allowed
-from hetpipe_core.job import JobSpec
 
 LOCAL_NODE = "local"
 

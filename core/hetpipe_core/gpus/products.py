@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 
-from hetpipe_core.job import Devices
+from hetpipe_core.api.job import Devices
 
 
 def matches(product: str | None, patterns: Iterable[str]) -> bool:

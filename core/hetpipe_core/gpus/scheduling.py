@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.api.pod_template import MAIN_CONTAINER, main_container, merge
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.gpus.objects import Node, Raw, Taint, container_requests, effective_requests
-from hetpipe_core.job import JobSpec
-from hetpipe_core.pod_template import MAIN_CONTAINER, main_container, merge
 
 GPU_TOLERATION = {"key": "nvidia.com/gpu", "operator": "Exists"}
 """Every pod of a job that requests GPUs has this toleration."""

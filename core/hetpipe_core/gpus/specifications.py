@@ -5,7 +5,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from hetpipe_core.job import Precision
+from hetpipe_core.api.job import Precision
 
 
 class Specification(NamedTuple):

@@ -1,20 +1,23 @@
-"""job + GPUs + profile → plan."""
+"""Turns a job, an inventory of devices and a profile into a plan.
+
+Read `make_plan` below, then `inputs`, `cost`, `partition`, `search` and `report`. Each uses only those before it.
+"""
 
 from collections.abc import Collection
 
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.formats.plan import Alternative, Plan
+from hetpipe_core.formats.profile import Profile
 from hetpipe_core.gpus import Inventory
-from hetpipe_core.job import JobSpec
-from hetpipe_core.plan import Alternative, Plan
-from hetpipe_core.planner.all_reduce import all_reduce
-from hetpipe_core.planner.assembly import assemble
-from hetpipe_core.planner.conditions import Links, NoPlanError
-from hetpipe_core.planner.policies import POLICIES
-from hetpipe_core.planner.problem import Problem
-from hetpipe_core.planner.profile_file import check_profile, load_profile
-from hetpipe_core.planner.refusal import check_counts, check_memory, no_plan
-from hetpipe_core.planner.search import Search
-from hetpipe_core.planner.sizes import SEARCH_POSITIONS
-from hetpipe_core.profile import Profile
+from hetpipe_core.planner.inputs.conditions import Links, NoPlanError
+from hetpipe_core.planner.inputs.problem import Problem
+from hetpipe_core.planner.inputs.profile_file import check_profile, load_profile
+from hetpipe_core.planner.inputs.sizes import SEARCH_POSITIONS
+from hetpipe_core.planner.report.all_reduce import all_reduce
+from hetpipe_core.planner.report.assembly import assemble
+from hetpipe_core.planner.report.refusal import check_counts, check_memory, no_plan
+from hetpipe_core.planner.search.groupings import Search
+from hetpipe_core.planner.search.policies import POLICIES
 
 __all__ = ["Links", "NoPlanError", "load_profile", "make_plan"]
 

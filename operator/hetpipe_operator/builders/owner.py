@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from hetpipe_core.job import GROUP, KIND, VERSION
+from hetpipe_core.api.job import GROUP, KIND, VERSION
 from hetpipe_operator import labels
 from hetpipe_operator.kube.api import Object
 

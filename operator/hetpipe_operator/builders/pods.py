@@ -4,13 +4,13 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from hetpipe_core.attempt import COORDINATOR, HTTP_PORT
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.api.pod_template import MAIN_CONTAINER, main_container, merge, with_defaults
+from hetpipe_core.api.status import Holding
+from hetpipe_core.formats.attempt import COORDINATOR, HTTP_PORT
+from hetpipe_core.formats.probing import ADDRESS_VARIABLE
 from hetpipe_core.gpus import GPU_TOLERATION
 from hetpipe_core.gpus.objects import effective_requests
-from hetpipe_core.job import JobSpec
-from hetpipe_core.pod_template import MAIN_CONTAINER, main_container, merge, with_defaults
-from hetpipe_core.probing import ADDRESS_VARIABLE
-from hetpipe_core.status import Holding
 from hetpipe_operator import labels
 from hetpipe_operator.builders.owner import Owner
 from hetpipe_operator.kube.api import Object

@@ -1,6 +1,6 @@
 """The pods of a round of measurements."""
 
-from hetpipe_core.probing import Probing
+from hetpipe_core.formats.probing import Probing
 from hetpipe_operator.builders.pods import Process
 
 PROFILE_CPU_MILLIS = 250

@@ -3,10 +3,10 @@
 import math
 import posixpath
 
-from hetpipe_core.attempt import COORDINATOR, HTTP_PORT, STORE_PORT, Attempt, server_name, stage_ids
-from hetpipe_core.job import JobSpec
-from hetpipe_core.plan import Plan
-from hetpipe_core.pod_template import MAIN_CONTAINER, USER_ID, merge
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.api.pod_template import MAIN_CONTAINER, USER_ID, merge
+from hetpipe_core.formats.attempt import COORDINATOR, HTTP_PORT, STORE_PORT, Attempt, server_name, stage_ids
+from hetpipe_core.formats.plan import Plan
 from hetpipe_operator import labels
 from hetpipe_operator.builders.owner import Owner
 from hetpipe_operator.builders.pods import SCRATCH_DIR, Process, pod_template

@@ -9,8 +9,8 @@ from urllib.parse import quote, urlencode
 import urllib3
 from kubernetes import client, config
 
+from hetpipe_core.api.job import GROUP, PLURAL, VERSION
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.job import GROUP, PLURAL, VERSION
 
 Object = dict[str, Any]
 

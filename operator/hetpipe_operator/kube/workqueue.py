@@ -10,7 +10,7 @@ Key = tuple[str, str]
 """A namespace and a name."""
 
 
-class Lane(IntEnum):
+class Priority(IntEnum):
     """The first two take turns, so a flood of new keys does not hold up work under way, nor the reverse."""
 
     UNDER_WAY = 0
@@ -22,13 +22,13 @@ class Lane(IntEnum):
 class WorkQueue:
     def __init__(self) -> None:
         self._changed = threading.Condition()
-        self._lanes: list[dict[Key, None]] = [{} for _ in Lane]
-        self._order = [Lane.UNDER_WAY, Lane.NEW, Lane.SWEEP]
+        self._lanes: list[dict[Key, None]] = [{} for _ in Priority]
+        self._order = [Priority.UNDER_WAY, Priority.NEW, Priority.SWEEP]
         self._busy: set[Key] = set()
         self._due: dict[Key, float] = {}
-        self._timers: list[tuple[float, Key, Lane]] = []
+        self._timers: list[tuple[float, Key, Priority]] = []
 
-    def add(self, key: Key, lane: Lane) -> None:
+    def add(self, key: Key, lane: Priority) -> None:
         with self._changed:
             self._lanes[lane][key] = None
             self._changed.notify()
@@ -45,7 +45,7 @@ class WorkQueue:
             self._changed.notify()  # another thread takes over watching the timers
             return key
 
-    def done(self, key: Key, again_in: float = math.inf, lane: Lane = Lane.NEW) -> None:
+    def done(self, key: Key, again_in: float = math.inf, lane: Priority = Priority.NEW) -> None:
         with self._changed:
             self._busy.discard(key)
             if again_in < math.inf:

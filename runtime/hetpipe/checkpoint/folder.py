@@ -12,8 +12,8 @@ from hetpipe.checkpoint.format import CheckpointState
 from hetpipe.checkpoint.reader import CHECKPOINTS, Damaged, SavedCheckpoint, first_whole, list_checkpoints, read_state
 from hetpipe.checkpoint.writer import CheckpointWriter
 from hetpipe.failures import Failure
-from hetpipe_core.attempt import Attempt
 from hetpipe_core.errors import HetPipeError
+from hetpipe_core.formats.attempt import Attempt
 from hetpipe_core.record import Record
 
 OWNER_FILE = "owner.json"
@@ -22,7 +22,7 @@ PLAN_FILE = "plan.json"
 _DRAFT = ".partial-"
 
 
-class Claim(Record):
+class FolderOwner(Record):
     job: str
     owner: str
     attempt: int
@@ -30,9 +30,9 @@ class Claim(Record):
     """Tells apart two starts with one attempt number."""
 
 
-def read_claim(folder: Path) -> Claim | None:
+def read_claim(folder: Path) -> FolderOwner | None:
     try:
-        return Claim.model_validate_json((folder / OWNER_FILE).read_bytes())
+        return FolderOwner.model_validate_json((folder / OWNER_FILE).read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (OSError, ValidationError):
@@ -68,7 +68,7 @@ class OutputFolder:
         self.attempt = attempt
         self.path = Path(attempt.output_dir)
         self._resume_dir = Path(attempt.resume_dir) if attempt.resume_dir else None
-        self._claim = Claim(job=attempt.job, owner=attempt.owner, attempt=attempt.number, run=attempt.token[:6])
+        self._claim = FolderOwner(job=attempt.job, owner=attempt.owner, attempt=attempt.number, run=attempt.token[:6])
         self._damaged: list[Path] = []
         check_owner(self.path, attempt.owner, self._resume_dir)
         earlier = read_claim(self.path)

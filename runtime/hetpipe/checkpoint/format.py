@@ -12,7 +12,7 @@ from pydantic import Field
 from torch import Tensor
 
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.plan import Plan
+from hetpipe_core.formats.plan import Plan
 from hetpipe_core.record import Record
 
 CHECKPOINT_VERSION = 1

@@ -16,10 +16,10 @@ from kubernetes import client, config
 from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TransferSpeedColumn
 
-from hetpipe.pods.reader import MOUNT, Broken, Reader, Source, call, open_reader
+from hetpipe.cli.volume_reader import MOUNT, Broken, Reader, Source, call, open_reader
+from hetpipe_core.api.job import GROUP, PLURAL, VERSION
+from hetpipe_core.api.pod_template import merge
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.job import GROUP, PLURAL, VERSION
-from hetpipe_core.pod_template import merge
 
 _MODEL, _OWNER, _CHECKPOINTS = "model.safetensors", "owner.json", "checkpoints"
 _TRIES_WITHOUT_PROGRESS = 3

@@ -4,10 +4,10 @@ import argparse
 import json
 from pathlib import Path
 
-from hetpipe.planning.cluster import cluster_inventory
-from hetpipe.planning.terminal import print_inventory
+from hetpipe.cli.cluster import cluster_inventory
+from hetpipe.reporting.terminal import print_inventory
+from hetpipe_core.api.manifest import load_job
 from hetpipe_core.gpus import read_inventory
-from hetpipe_core.manifest import load_job
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -5,15 +5,15 @@ import json
 import sys
 from pathlib import Path
 
+from hetpipe.cli.cluster import NoCluster, cluster_inventory
 from hetpipe.cli.gpus import add_shared_options
-from hetpipe.planning.cluster import NoCluster, cluster_inventory
-from hetpipe.planning.inputs import measure_here
-from hetpipe.planning.page import render_page
-from hetpipe.planning.terminal import print_plan
+from hetpipe.launch.local.inputs import measure_here
+from hetpipe.reporting.plan_page import render_page
+from hetpipe.reporting.terminal import print_plan
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.api.manifest import load_job
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.gpus import Inventory, local_inventory, read_inventory
-from hetpipe_core.job import JobSpec
-from hetpipe_core.manifest import load_job
 from hetpipe_core.planner import load_profile, make_plan
 
 

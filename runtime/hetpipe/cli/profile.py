@@ -5,10 +5,10 @@ import json
 import sys
 from pathlib import Path
 
-from hetpipe.planning.inputs import measure_here
+from hetpipe.launch.local.inputs import measure_here
+from hetpipe_core.api.manifest import load_job
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.manifest import load_job
-from hetpipe_core.profile import CPU, Profile
+from hetpipe_core.formats.profile import CPU, Profile
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

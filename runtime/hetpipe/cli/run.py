@@ -4,9 +4,9 @@ import argparse
 import sys
 from pathlib import Path
 
-from hetpipe.local.fork_server import fork_context
+from hetpipe.launch.local.fork_server import fork_context
+from hetpipe_core.api.manifest import load_job
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.manifest import load_job
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +25,7 @@ def execute(arguments: argparse.Namespace) -> int:
     sys.path.insert(0, str(arguments.job.resolve().parent))
     fork_context()  # it imports torch while this process does
 
-    from hetpipe.local.job import run_job
+    from hetpipe.launch.local.job import run_job
 
     out = arguments.out or Path("runs", job.metadata.name)
     return run_job(job, out, arguments.nodes, arguments.profile, arguments.trace)

@@ -1,1 +1,4 @@
-"""The commands of the short-lived pods that measure a model or a link, or hand over results."""
+"""The commands of measuring and fetching pods, under the names by which every operator starts them.
+
+Their code is in `hetpipe.launch.pod`.
+"""

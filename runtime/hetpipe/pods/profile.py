@@ -1,64 +1,8 @@
-"""A profile pod's command: `python -m hetpipe.pods.profile FILE NAME`."""
+"""A profile pod's command."""
 
 import sys
-from importlib.metadata import version
 
-import torch
-
-from hetpipe.devices import UnusableDevice, check_card, local_cards
-from hetpipe.failures import outcome_of
-from hetpipe.pods.serving import begin, end, serve
-from hetpipe.profiling import measure_profile
-from hetpipe_core.job import JobSpec
-from hetpipe_core.probing import PROFILE_PATH, Formats, Probe, Report
-from hetpipe_core.profile import CPU, Card, Profile
-
-
-def main(file: str, name: str) -> None:
-    probing = begin(file, name)
-    try:
-        report = measure(probing.spec, probing.probes[name])
-    except BaseException as error:
-        end(outcome_of(name, error, "UserCode"))
-    print(report.unusable or f"Measured the model on {report.product}", flush=True)
-    serve(probing, {("GET", PROFILE_PATH): lambda _: report})
-
-
-def measure(spec: JobSpec, probe: Probe) -> Report:
-    """Cards of several models are reported as the slowest of them, with the memory of the smallest."""
-    formats = Formats(hetpipe=version("hetpipe"))
-    if probe.resource is None:
-        return Report(formats=formats, product=CPU, profile=measure_profile(spec, torch.device("cpu"), CPU))
-    cards, profiles = local_cards(), {}
-    product = None
-    try:
-        if not cards:
-            check_card(torch.device("cuda", 0), spec.precision)  # says why
-        for index, product, _ in cards:  # noqa: B007 (the report names the card that fails)
-            check_card(torch.device("cuda", index), spec.precision)
-        for product, card in {card.product: card for card in cards}.items():
-            torch.cuda.set_device(card.index)
-            profiles[product] = measure_profile(spec, torch.device("cuda", card.index), probe.product or product)
-    except UnusableDevice as error:
-        return Report(formats=formats, product=product, unusable=str(error))
-    except torch.OutOfMemoryError:
-        return Report(formats=formats, product=product, unusable=f"one layer of the model does not fit a {product}")
-    slowest = max(profiles, key=lambda product: _seconds_per_sample(profiles[product]))
-    memory_mib = min(card.memory_mib for card in cards)
-    profile = profiles[slowest]
-    smallest = {
-        name: profile.cards.get(name, Card.model_construct()).model_copy(update={"memory_mib": memory_mib})
-        for name in profile.seconds
-    }
-    return Report(
-        formats=formats, product=slowest, memory_mib=memory_mib, profile=profile.model_copy(update={"cards": smallest})
-    )
-
-
-def _seconds_per_sample(profile: Profile) -> float:
-    size, layers = max(next(iter(profile.seconds.values())).items())
-    return sum(map(sum, layers)) / size
-
+from hetpipe.launch.pod.profile import main
 
 if __name__ == "__main__":
     main(*sys.argv[1:])

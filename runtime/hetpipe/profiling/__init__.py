@@ -1,4 +1,7 @@
-"""Measures a job's model on one device."""
+"""Measures a job's model on one device, layer by layer.
+
+Read `measure_profile` below, then `subjects` (what is run), `passes`, `times`, `sizes` and `optimizer_cost`.
+"""
 
 import functools
 import resource
@@ -10,23 +13,24 @@ from typing import Any
 
 import torch
 
+from hetpipe.data.batches import load_batch
 from hetpipe.devices import MIB, UnusableDevice
-from hetpipe.loading import load_batch, load_task
+from hetpipe.loading import load_task
 from hetpipe.profiling.optimizer_cost import optimizer_cost
 from hetpipe.profiling.resting import rested_seconds
-from hetpipe.profiling.samples import Survey, batch_sizes, survey
+from hetpipe.profiling.samples import SampledBatches, batch_sizes, survey
 from hetpipe.profiling.sizes import layer_sizes
 from hetpipe.profiling.subjects import CutSubjects, Subject, whole_subject
 from hetpipe.profiling.times import layer_times
+from hetpipe.randomness import randomness_kept
 from hetpipe.splitting import Unsplittable, check_split
-from hetpipe.splitting.inventory import Inventory
-from hetpipe.splitting.layout import Layout
-from hetpipe.splitting.objective import randomness_kept
-from hetpipe.splitting.python_state import PythonState
-from hetpipe.splitting.splitter import Splitter
+from hetpipe.splitting.cut.layers import LayerMap
+from hetpipe.splitting.cut.splitter import Splitter
+from hetpipe.splitting.export.python_state import PythonState
 from hetpipe.task import Task
-from hetpipe_core.job import JobSpec
-from hetpipe_core.profile import Card, Profile
+from hetpipe.weights.model_tensors import ModelTensors
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.formats.profile import CardProfile, Profile
 
 __all__ = ["measure_profile"]
 
@@ -45,7 +49,7 @@ def measure_profile(spec: JobSpec, device: torch.device, product: str) -> Profil
         return _measure_whole(task, spec, batches, device, product, reason)
 
 
-def _measure_layers(task: Task, spec: JobSpec, batches: Survey, device: torch.device, product: str) -> Profile:
+def _measure_layers(task: Task, spec: JobSpec, batches: SampledBatches, device: torch.device, product: str) -> Profile:
     splitter = Splitter(task, spec.seed)
     startup_mib = _peak_ram_mib()
     check_split(splitter, spec)
@@ -61,10 +65,10 @@ def _measure_layers(task: Task, spec: JobSpec, batches: Survey, device: torch.de
 
 
 def _measure_whole(
-    task: Task, spec: JobSpec, batches: Survey, device: torch.device, product: str, reason: str
+    task: Task, spec: JobSpec, batches: SampledBatches, device: torch.device, product: str, reason: str
 ) -> Profile:
-    state, layout = PythonState(task), Layout(["model"], {}, frozenset())
-    subjects = functools.partial(whole_subject, task, Inventory(task.model), device)
+    state, layout = PythonState(task), LayerMap(["model"], {}, frozenset())
+    subjects = functools.partial(whole_subject, task, ModelTensors(task.model), device)
     task.model.train()
     try:
         profile = _measure(task, spec, batches, subjects, layout, device, product, _peak_ram_mib())
@@ -78,9 +82,9 @@ def _measure_whole(
 def _measure(
     task: Task,
     spec: JobSpec,
-    batches: Survey,
+    batches: SampledBatches,
     subject_of: Callable[[Any], Subject],
-    layout: Layout,
+    layout: LayerMap,
     device: torch.device,
     product: str,
     startup_mib: int,
@@ -103,7 +107,7 @@ def _measure(
         model=spec.task,
         layers=layers,
         seconds={product: dict(sorted(seconds.items()))},
-        cards={product: Card(memory_mib=memory_mib, optimizer_seconds=optimizer_seconds)},
+        cards={product: CardProfile(memory_mib=memory_mib, optimizer_seconds=optimizer_seconds)},
         value_bytes=max(4, *(parameter.element_size() for parameter in trainable.values())),
         optimizer_copies=optimizer_copies,
         samples=len(task.data),

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from hetpipe.profiling.subjects import Code, Subject
 from hetpipe.splitting.objective import autocast
-from hetpipe_core.job import Precision
+from hetpipe_core.api.job import Precision
 
 
 def stopwatch(device: torch.device) -> Callable[[], float]:

@@ -10,10 +10,10 @@ from statistics import fmean
 
 import torch
 
+from hetpipe.heap import free_memory_kept
 from hetpipe.profiling.passes import Trial
 from hetpipe.profiling.subjects import Subject
-from hetpipe.splitting.heap import free_memory_kept
-from hetpipe_core.job import Precision
+from hetpipe_core.api.job import Precision
 
 REST_SECONDS = 0.02
 FEWEST_ROUNDS = 3

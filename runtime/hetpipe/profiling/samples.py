@@ -7,17 +7,16 @@ from typing import Any
 
 from torch import Tensor
 
-from hetpipe.loading import load_batch
-from hetpipe.splitting.batches import leaves, map_leaves
+from hetpipe.data.batches import leaves, load_batch, map_leaves
 from hetpipe.task import Task
-from hetpipe_core.job import JobSpec
+from hetpipe_core.api.job import JobSpec
 
 DRAWS = 32
 DRAWS_IF_ALIKE = 4
 
 
 @dataclass(frozen=True)
-class Survey:
+class SampledBatches:
     outlines: list[dict[str, Any]]
     """The leaves of some random batches, without the tensors' contents."""
     typical: list[int]
@@ -26,7 +25,7 @@ class Survey:
     """The samples of the largest batch. Memory is measured on it."""
 
 
-def survey(task: Task, spec: JobSpec) -> Survey:
+def survey(task: Task, spec: JobSpec) -> SampledBatches:
     picker, count = random.Random(spec.seed), len(task.data)
     draws: list[list[int]] = []
     outlines: list[dict[str, Any]] = []
@@ -42,7 +41,7 @@ def survey(task: Task, spec: JobSpec) -> Survey:
     middle = mean(sizes)
     typical = min(range(len(draws)), key=lambda index: abs(sizes[index] - middle))
     longest = typical if sizes[typical] == max(sizes) else sizes.index(max(sizes))
-    return Survey(outlines, draws[typical], draws[longest])
+    return SampledBatches(outlines, draws[typical], draws[longest])
 
 
 def batch_sizes(batch_size: int) -> list[int]:

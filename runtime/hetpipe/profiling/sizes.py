@@ -8,14 +8,14 @@ from torch import Tensor
 
 from hetpipe.profiling.passes import Trial, received
 from hetpipe.profiling.subjects import Subject
-from hetpipe.splitting.layout import Layout
-from hetpipe.splitting.segments import CutGraph
-from hetpipe_core.job import Precision
-from hetpipe_core.profile import Layer
+from hetpipe.splitting.cut.layers import LayerMap
+from hetpipe.splitting.cut.segments import CutGraph
+from hetpipe_core.api.job import Precision
+from hetpipe_core.formats.profile import Layer
 
 
 def layer_sizes(
-    subject: Subject, layout: Layout, samples: int, precision: Precision, device: torch.device
+    subject: Subject, layout: LayerMap, samples: int, precision: Precision, device: torch.device
 ) -> list[Layer]:
     inventory, inputs = subject.inventory, subject.inputs
     owners = {name: layout.owner(name) for name in inventory.tensors}

@@ -7,20 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hetpipe.splitting.batches import leaves, to_device
-from hetpipe.splitting.guards import graph_inputs
-from hetpipe.splitting.inventory import Inventory
+from hetpipe.data.batches import leaves, to_device
+from hetpipe.splitting.cut.segments import CutGraph, Segment
+from hetpipe.splitting.cut.splitter import MOST_GRAPHS, Splitter, too_many_graphs
+from hetpipe.splitting.export.guards import graph_inputs
 from hetpipe.splitting.objective import call_objective
-from hetpipe.splitting.segments import CutGraph, Segment
-from hetpipe.splitting.splitter import MOST_GRAPHS, Splitter, too_many_graphs
 from hetpipe.task import Task
-from hetpipe_core.job import Precision
+from hetpipe.weights.model_tensors import ModelTensors
+from hetpipe_core.api.job import Precision
 
 
 @dataclass(frozen=True)
 class Whole:
     task: Task
-    inventory: Inventory
+    inventory: ModelTensors
 
     @property
     def reads(self) -> list[str]:
@@ -38,7 +38,7 @@ Code = Segment | Whole
 class Subject:
     """The model with one batch."""
 
-    inventory: Inventory
+    inventory: ModelTensors
     inputs: list[Any]
     layer_count: int
     code: Callable[[int, int], Code]
@@ -46,7 +46,7 @@ class Subject:
     graph: CutGraph | None = None
 
 
-def whole_subject(task: Task, inventory: Inventory, device: torch.device, batch: Any) -> Subject:
+def whole_subject(task: Task, inventory: ModelTensors, device: torch.device, batch: Any) -> Subject:
     return Subject(inventory, [to_device(batch, device)], 1, lambda _first, _last: Whole(task, inventory))
 
 

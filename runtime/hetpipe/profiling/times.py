@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import torch
 
+from hetpipe.heap import free_memory_kept
 from hetpipe.profiling.passes import Trial
 from hetpipe.profiling.subjects import Code, Subject
-from hetpipe.splitting.heap import free_memory_kept
-from hetpipe_core.job import Precision
+from hetpipe_core.api.job import Precision
 
 Times = list[tuple[float, float]]
 

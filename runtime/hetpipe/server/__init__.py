@@ -1,1 +1,4 @@
-"""The parameter servers, and the coordinator that runs in server 0."""
+"""A parameter server: it merges the workers' pushes for its shard of the weights, and sends the result back.
+
+It is all in `shard`.
+"""

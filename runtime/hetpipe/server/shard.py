@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from hetpipe.transport.link import Link
-from hetpipe.transport.message import Message
-from hetpipe_core.plan import SyncPlan
-from hetpipe_core.routes import Chunk
-from hetpipe_core.wsp import ServerClock
+from hetpipe.transport.wire import Message
+from hetpipe_core.formats.plan import SyncPlan
+from hetpipe_core.wsp.routes import Chunk
+from hetpipe_core.wsp.rules import ServerClock
 
 
 class Mean:

@@ -1,24 +1,21 @@
 """Cuts an unmodified model and its loss into stages.
 
-capture    exports one graph for a batch, or refuses what export would change
-flow       finds what is alive between its steps, and where a cut is legal
-layout     picks the layers once, and finds them again in the graphs of other shapes and modes
-segments   writes the code of a run of layers
+Read `interface` (what a stage sees of its part), then `export`, `cut`, `checks` and `run`.
 """
 
 import torch
 
-from hetpipe.splitting.comparison import check_split
-from hetpipe.splitting.eager_stage import EagerStage
-from hetpipe.splitting.graph_stage import GraphStage
-from hetpipe.splitting.heap import return_free_memory
+from hetpipe.heap import return_free_memory
+from hetpipe.splitting.checks.comparison import check_split
+from hetpipe.splitting.cut.splitter import Splitter
 from hetpipe.splitting.interface import StageModel
-from hetpipe.splitting.inventory import Inventory
 from hetpipe.splitting.refusal import Unsplittable
-from hetpipe.splitting.splitter import Splitter
+from hetpipe.splitting.run.eager_stage import EagerStage
+from hetpipe.splitting.run.graph_stage import GraphStage
 from hetpipe.task import Task
+from hetpipe.weights.model_tensors import ModelTensors
+from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.job import JobSpec
 
 __all__ = ["StageModel", "Unsplittable", "check_split", "open_stage"]
 
@@ -32,7 +29,7 @@ def open_stage(
     """
     stage: StageModel
     if whole:
-        stage = EagerStage(task, spec, Inventory(task.model), device)
+        stage = EagerStage(task, spec, ModelTensors(task.model), device)
     else:
         splitter = Splitter(task, spec.seed)
         if (found := len(splitter.layout.names)) != layer_count:

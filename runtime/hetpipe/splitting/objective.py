@@ -1,8 +1,7 @@
 """Calls the task's loss or metrics in the right mode, and checks what they return."""
 
-import random
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 from typing import Any
 
@@ -12,8 +11,8 @@ from torch import Tensor
 
 from hetpipe.splitting.interface import Purpose
 from hetpipe.task import Task
+from hetpipe_core.api.job import Precision
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.job import Precision
 
 AUTOCAST_TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
 _NUMBERS = (Real, torch.SymInt, torch.SymFloat)
@@ -36,20 +35,6 @@ def call_objective(task: Task, purpose: Purpose, batch: Any) -> dict[str, Any]:
     if not isinstance(mean, Tensor) or mean.numel() != 1:
         raise HetPipeError(f"Task.loss must return a tensor of one value, or (mean, count), not {_describe(mean)}")
     return {"mean": _number(mean, "Task.loss"), "count": count if count is None else _number(count, "Task.loss: count")}
-
-
-@contextmanager
-def randomness_kept(device: torch.device | None = None) -> Iterator[None]:
-    python, numpy = random.getstate(), np.random.get_state()
-    # Seeding reaches the current card too, whichever device the caller uses.
-    on_card = torch.cuda.is_initialized() or (device is not None and device.type == "cuda")
-    cards = [device if device is not None and device.type == "cuda" else torch.cuda.current_device()] if on_card else []
-    try:
-        with torch.random.fork_rng(cards):
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
 
 
 def _number(value: Any, what: str) -> Any:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from hetpipe.splitting.interface import Value
-from hetpipe.transport.message import Message, dtype_named
-from hetpipe_core.job import Precision
+from hetpipe.transport.wire import Message, dtype_named
+from hetpipe_core.api.job import Precision
 
 _NARROW = {"bf16": torch.bfloat16, "fp16": torch.float16}
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from hetpipe.transport.link import Link
 from hetpipe.transport.mesh import Mesh
-from hetpipe.transport.message import Message
 from hetpipe.transport.staging import Staging
-from hetpipe_core.plan import Span
-from hetpipe_core.routes import Chunk
+from hetpipe.transport.wire import Message
+from hetpipe_core.formats.plan import Span
+from hetpipe_core.wsp.routes import Chunk
 
 
 @dataclass

@@ -6,7 +6,7 @@ from queue import Empty, SimpleQueue
 
 from hetpipe.metrics import Activity
 from hetpipe.stage.timeline import Timeline
-from hetpipe.transport.message import Message
+from hetpipe.transport.wire import Message
 
 
 class Mailbox:

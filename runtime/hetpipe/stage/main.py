@@ -5,31 +5,31 @@ from pathlib import Path
 
 import torch
 
-from hetpipe.control import Control
+from hetpipe.data.feed import Feed
+from hetpipe.heap import free_memory_kept
+from hetpipe.lifecycle import Lifecycle
 from hetpipe.loading import load_task
 from hetpipe.metrics import ProcessMetrics, StageMetrics, resident_bytes
-from hetpipe.process.lifecycle import Lifecycle
 from hetpipe.splitting import open_stage
-from hetpipe.splitting.heap import free_memory_kept
-from hetpipe.stage.evaluation import Evaluation
+from hetpipe.stage.context import StageContext
+from hetpipe.stage.evaluation import Evaluator
 from hetpipe.stage.exchange import open_exchange
-from hetpipe.stage.feed import Feed
 from hetpipe.stage.loss_scale import LossScale
 from hetpipe.stage.mailbox import Mailbox
 from hetpipe.stage.optimizer import StageOptimizer
 from hetpipe.stage.passes import Passes
-from hetpipe.stage.seat import Seat
 from hetpipe.stage.state import StageState
 from hetpipe.stage.timeline import Timeline
 from hetpipe.stage.training import Training
 from hetpipe.stage.updates import SynchronousUpdates, WspUpdates
 from hetpipe.stage.weights import Weights, master_dtype
+from hetpipe.transport.control import Control
 from hetpipe.transport.mesh import Mesh
-from hetpipe.transport.message import Message
-from hetpipe_core.attempt import Attempt, StageId
+from hetpipe.transport.wire import Message
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.samples import Deal
-from hetpipe_core.wsp import Rules
+from hetpipe_core.formats.attempt import Attempt, StageId
+from hetpipe_core.wsp.rules import Rules
+from hetpipe_core.wsp.samples import SampleSchedule
 
 
 def run_stage(
@@ -47,14 +47,14 @@ def run_stage(
 
     control = Control(life, mesh, deliver)
     mesh.receive("pipeline", mailbox.put)
-    seat, weights = _build(attempt, me, device, mesh, timeline)
-    fragments = open_exchange(mesh, str(me), seat.stage.span, weights.flat, mailbox.put)
-    state = StageState(seat, weights)
+    context, weights = _build(attempt, me, device, mesh, timeline)
+    fragments = open_exchange(mesh, str(me), context.stage.span, weights.flat, mailbox.put)
+    state = StageState(context, weights)
     control.tell("ready", **state.describe())
 
     begin = mailbox.take("begin")
-    deal = Deal.of(spec, plan, len(seat.task.data), begin["offset"])
-    optimizer = StageOptimizer(seat.task, weights.parameters, spec.batch_size, deal.total)
+    deal = SampleSchedule.of(spec, plan, len(context.task.data), begin["offset"])
+    optimizer = StageOptimizer(context.task, weights.parameters, spec.batch_size, deal.total)
     state.restore(mailbox["part"], begin, optimizer)
     mailbox["part"].clear()
     scale = LossScale(spec.precision == "fp16", begin["lossScale"])
@@ -62,9 +62,9 @@ def run_stage(
         for fragment in fragments:
             fragment.seed(weights.flat)
     rule = WspUpdates if plan.sync.mode == "wsp" else SynchronousUpdates
-    updates = rule(plan, deal, weights, optimizer, fragments, control, seat.model.changing_buffers)
-    feed = Feed(seat.task, spec, deal, me.worker, training=True)
-    training = Training(seat, feed, Passes(seat, feed, scale), updates, mailbox, control)
+    updates = rule(plan, deal, weights, optimizer, fragments, control, context.model.changing_buffers)
+    feed = Feed(context.task, spec, deal, me.worker, training=True)
+    training = Training(context, feed, Passes(context, feed, scale), updates, mailbox, control)
     control.tell("prepared")
 
     while True:
@@ -72,7 +72,7 @@ def run_stage(
             training.run()
         if mailbox["order"].popleft()["to"] == "evaluate":
             control.tell(
-                "evaluated", **Evaluation(seat, mailbox, interrupted.is_set).run(weights.current().for_model())
+                "evaluated", **Evaluator(context, mailbox, interrupted.is_set).run(weights.current().for_model())
             )
         else:
             control.tell("saved", optimizer=state.send(control, optimizer), lossScale=scale.state())
@@ -85,7 +85,9 @@ def _timeline(attempt: Attempt, me: StageId, device: torch.device, metrics: Proc
     return Timeline(StageMetrics(metrics, attempt, me, memory), device, slowdown, trace)
 
 
-def _build(attempt: Attempt, me: StageId, device: torch.device, mesh: Mesh, timeline: Timeline) -> tuple[Seat, Weights]:
+def _build(
+    attempt: Attempt, me: StageId, device: torch.device, mesh: Mesh, timeline: Timeline
+) -> tuple[StageContext, Weights]:
     spec, plan = attempt.spec, attempt.plan
     stages = plan.workers[me.worker].stages
     stage = stages[me.stage]
@@ -111,4 +113,4 @@ def _build(attempt: Attempt, me: StageId, device: torch.device, mesh: Mesh, time
     weights = Weights(model.trainable, dtype, device, version, stash, history=version == "uniform" and span[0] > 0)
     links = mesh.channel("pipeline")
     upstream, downstream = (links.get(str(StageId(me.worker, me.stage + step))) for step in (-1, 1))
-    return Seat(spec, plan, me, device, task, model, timeline, upstream, downstream), weights
+    return StageContext(spec, plan, me, device, task, model, timeline, upstream, downstream), weights

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from hetpipe.task import Task
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.samples import ceil_div
+from hetpipe_core.wsp.samples import ceil_div
 
 
 def gradient_norm(gradients: Iterable[Tensor]) -> float:

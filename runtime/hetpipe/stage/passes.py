@@ -9,25 +9,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hetpipe.data.feed import Feed
 from hetpipe.failures import Failure
 from hetpipe.splitting.interface import Value
 from hetpipe.stage.boundary import pack, unpack
-from hetpipe.stage.feed import Feed
+from hetpipe.stage.context import StageContext, read_loss
 from hetpipe.stage.loss_scale import LossScale
 from hetpipe.stage.optimizer import gradient_norm
-from hetpipe.stage.seat import Seat, read_loss
 from hetpipe.stage.updates import Gradients
 from hetpipe.stage.weights import Checkout
-from hetpipe.transport.message import Message
-from hetpipe_core.attempt import StageId
-from hetpipe_core.samples import Block
+from hetpipe.transport.wire import Message
+from hetpipe_core.formats.attempt import StageId
+from hetpipe_core.wsp.samples import SampleRange
 
 
 @dataclass
 class InFlight:
     """A minibatch between its two passes."""
 
-    block: Block
+    block: SampleRange
     weights: Checkout
     graph: int = 0
     inputs: list[Any] = field(default_factory=list)
@@ -39,26 +39,26 @@ class InFlight:
 
 
 class Passes:
-    def __init__(self, seat: Seat, feed: Feed, scale: LossScale) -> None:
-        self._seat, self._feed, self._scale = seat, feed, scale
-        self._recompute = seat.stage.recompute and seat.downstream is not None
+    def __init__(self, context: StageContext, feed: Feed, scale: LossScale) -> None:
+        self._context, self._feed, self._scale = context, feed, scale
+        self._recompute = context.stage.recompute and context.downstream is not None
         self._in_flight: dict[int, InFlight] = {}
 
     def forward(self, minibatch: int, source: Any, weights: Checkout, version: Any) -> Message | None:
         """`source` is the batch on the first stage, and elsewhere the message. Returns the next stage's message."""
-        seat = self._seat
+        context = self._context
         flight = self._in_flight[minibatch] = InFlight(self._feed.block(minibatch), weights)
         if flight.block.size:
             self._take_inputs(flight, minibatch, source)
             with self._keeping(flight):
-                flight.outputs = seat.run("train", flight.graph, weights.for_model(), flight.inputs, flight.block)
-        if seat.downstream is None:
+                flight.outputs = context.run("train", flight.graph, weights.for_model(), flight.inputs, flight.block)
+        if context.downstream is None:
             return None
         if flight.nan_from is None and _any(flight.outputs, torch.isnan):
-            flight.nan_from = str(seat.id)
+            flight.nan_from = str(context.id)
         overflow = self._scale.take_overflow() if flight.block.size else None
         fields = {"graph": flight.graph, "version": version, "nanFrom": flight.nan_from, "overflow": overflow}
-        message = pack("activations", flight.outputs, seat.spec.precision, **fields)
+        message = pack("activations", flight.outputs, context.spec.precision, **fields)
         if self._recompute:
             flight.outputs = ()
         return message
@@ -71,25 +71,25 @@ class Passes:
         result.norm = gradient_norm(result.by_name.values())
         if not math.isfinite(result.norm):
             self._on_overflow(flight, result, source)
-        if self._seat.upstream is None:
+        if self._context.upstream is None:
             return result, None
         returned = [value.grad if isinstance(value, Tensor) else None for value in flight.inputs]
         fields = {"count": result.count, "scale": result.scale}
-        return result, pack("gradients", returned, self._seat.spec.precision, **fields)
+        return result, pack("gradients", returned, self._context.spec.precision, **fields)
 
     def _take_inputs(self, flight: InFlight, minibatch: int, source: Any) -> None:
-        if self._seat.upstream is None:
-            flight.graph, flight.inputs = self._seat.model.admit("train", source)
+        if self._context.upstream is None:
+            flight.graph, flight.inputs = self._context.model.admit("train", source)
             return
         flight.graph, flight.inputs, flight.nan_from = source["graph"], unpack(source), source["nanFrom"]
         self._scale.overflowed(source["overflow"])
-        self._seat.model.prepare("train", flight.graph, lambda: self._feed[minibatch])
+        self._context.model.prepare("train", flight.graph, lambda: self._feed[minibatch])
 
     def _keeping(self, flight: InFlight) -> AbstractContextManager[Any]:
         """A pass that will be recomputed drops what autograd saves, but still learns which outputs need gradients."""
         if not self._recompute:
             return nullcontext()
-        flight.buffers = {name: value.clone() for name, value in self._seat.model.changing_buffers().items()}
+        flight.buffers = {name: value.clone() for name, value in self._context.model.changing_buffers().items()}
         return torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0))
 
     def _from_loss(self, flight: InFlight) -> Gradients:
@@ -101,7 +101,7 @@ class Passes:
             (mean if scale == 1 else mean.float() * scale).backward()
         loss = float(mean.detach())
         if not math.isfinite(loss):
-            raise self._not_finite(f"the loss is {loss}", "forward", flight.nan_from or str(self._seat.id), flight)
+            raise self._not_finite(f"the loss is {loss}", "forward", flight.nan_from or str(self._context.id), flight)
         return Gradients(flight.block.offset, count, loss, scale)
 
     def _from_downstream(self, flight: InFlight, source: Message) -> Gradients:
@@ -114,11 +114,13 @@ class Passes:
 
     @contextmanager
     def _recomputed(self, flight: InFlight) -> Iterator[None]:
-        live = self._seat.model.changing_buffers()
+        live = self._context.model.changing_buffers()
         newest = {name: value.clone() for name, value in live.items()}
         for name, value in flight.buffers.items():
             live[name].data.copy_(value)
-        flight.outputs = self._seat.run("train", flight.graph, flight.weights.for_model(), flight.inputs, flight.block)
+        flight.outputs = self._context.run(
+            "train", flight.graph, flight.weights.for_model(), flight.inputs, flight.block
+        )
         yield
         for name, value in newest.items():
             live[name].data.copy_(value)
@@ -128,7 +130,7 @@ class Passes:
             self._scale.overflowed(result.scale)
             result.by_name, result.overflowed = {}, True
             return
-        me = self._seat.id
+        me = self._context.id
         inherited = source is not None and _any(source.tensors, _not_finite)
         names = [name for name, gradient in result.by_name.items() if _any([gradient.to_dense()], _not_finite)]
         what = f"the gradient of {names[-1]} is NaN or infinite" if names else "the gradient's norm is infinite"

@@ -8,26 +8,26 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from hetpipe.checkpoint.format import OPTIMIZER, WEIGHTS, flatten, parts, unflatten
-from hetpipe.control import Control
+from hetpipe.data.batches import load_batch
 from hetpipe.failures import Failure
-from hetpipe.loading import load_batch
+from hetpipe.stage.context import StageContext
 from hetpipe.stage.optimizer import StageOptimizer
-from hetpipe.stage.seat import Seat
 from hetpipe.stage.weights import Weights
-from hetpipe.transport.message import Message
+from hetpipe.transport.control import Control
+from hetpipe.transport.wire import Message
 
 
 class StageState:
-    def __init__(self, seat: Seat, weights: Weights) -> None:
-        self._seat, self._weights = seat, weights
+    def __init__(self, context: StageContext, weights: Weights) -> None:
+        self._context, self._weights = context, weights
 
     def owned(self) -> dict[str, Tensor]:
-        return {**self._seat.model.state(), **self._weights.parameters}
+        return {**self._context.model.state(), **self._weights.parameters}
 
     def describe(self) -> dict[str, Any]:
         """What the coordinator compares between workers, and with a checkpoint."""
-        task, model = self._seat.task, self._seat.model
-        first_sample = tree_leaves(load_batch(task, task.data, [0], self._seat.spec.seed))
+        task, model = self._context.task, self._context.model
+        first_sample = tree_leaves(load_batch(task, task.data, [0], self._context.spec.seed))
         return {
             "shapes": {name: list(tensor.shape) for name, tensor in self.owned().items()},
             "checksums": {name: _checksum([tensor]) for name, tensor in self.owned().items()},
@@ -41,7 +41,7 @@ class StageState:
         }
 
     def restore(self, messages: Iterable[Message], begin: Message, optimizer: StageOptimizer) -> None:
-        live = {**self.owned(), **self._seat.model.borrowed()}
+        live = {**self.owned(), **self._context.model.borrowed()}
         tensors = {}
         for message in messages:
             for key, tensor in zip(message["keys"], message.tensors, strict=True):
@@ -57,10 +57,10 @@ class StageState:
 
         After a wave all workers have the same weights, and in synchronous mode the same optimizer state too.
         """
-        worker = self._seat.id.worker
+        worker = self._context.id.worker
         tensors = {WEIGHTS + name: tensor for name, tensor in self.owned().items() if worker == 0}
         rest = {}
-        if worker == 0 or self._seat.plan.sync.mode == "wsp":
+        if worker == 0 or self._context.plan.sync.mode == "wsp":
             prefix = f"{OPTIMIZER}{worker}/"
             rest = {name: flatten(state, prefix + name, tensors) for name, state in optimizer.state().items()}
         for part in parts(tensors.items()):

@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
+from hetpipe.emulation.pace import Pace
 from hetpipe.metrics import Activity, StageMetrics
-from hetpipe.stage.pace import Pace
 
 
 class Timeline:

@@ -3,28 +3,36 @@
 import sys
 from typing import Any
 
-from hetpipe.control import Control
+from hetpipe.data.feed import Feed
 from hetpipe.metrics import Activity
-from hetpipe.stage.feed import Feed
+from hetpipe.stage.context import StageContext
 from hetpipe.stage.mailbox import Mailbox
 from hetpipe.stage.passes import Passes
-from hetpipe.stage.seat import Seat
 from hetpipe.stage.updates import Updates
-from hetpipe_core.samples import ceil_div
-from hetpipe_core.wsp import Rules, StageSchedule
+from hetpipe.transport.control import Control
+from hetpipe_core.wsp.rules import Rules, StageSchedule
+from hetpipe_core.wsp.samples import ceil_div
 
 
 class Training:
     def __init__(
-        self, seat: Seat, feed: Feed, passes: Passes, updates: Updates, mailbox: Mailbox, control: Control
+        self, context: StageContext, feed: Feed, passes: Passes, updates: Updates, mailbox: Mailbox, control: Control
     ) -> None:
-        self._seat, self._passes, self._updates, self._mailbox, self._control = seat, passes, updates, mailbox, control
-        self._rules = Rules.of(seat.plan)
-        self._schedule = StageSchedule(self._rules, seat.id.stage, len(seat.plan.workers[seat.id.worker].stages))
-        self._batches = feed.stream(pin=seat.device.type == "cuda") if seat.upstream is None else iter(())
-        self._uniform = seat.plan.sync.weight_version == "uniform"
-        stages = seat.plan.workers[seat.id.worker].stages
-        self._follows = self._uniform and stages[seat.id.stage].span[0] > 0
+        self._context, self._passes, self._updates, self._mailbox, self._control = (
+            context,
+            passes,
+            updates,
+            mailbox,
+            control,
+        )
+        self._rules = Rules.of(context.plan)
+        self._schedule = StageSchedule(
+            self._rules, context.id.stage, len(context.plan.workers[context.id.worker].stages)
+        )
+        self._batches = feed.stream(pin=context.device.type == "cuda") if context.upstream is None else iter(())
+        self._uniform = context.plan.sync.weight_version == "uniform"
+        stages = context.plan.workers[context.id.worker].stages
+        self._follows = self._uniform and stages[context.id.stage].span[0] > 0
         """Under `uniform`, the first stage with weights picks each minibatch's version, and later ones follow."""
         self._paused = True
 
@@ -38,9 +46,9 @@ class Training:
                 (self._forward if step.direction == "forward" else self._backward)(step.minibatch)
                 schedule.finish(step)
                 continue
-            self._seat.timeline.idle()
+            self._context.timeline.idle()
             if orders and self._updates.holds_back(orders[0]["clock"]):
-                with self._seat.timeline.computing("push"):
+                with self._context.timeline.computing("push"):
                     self._updates.flush()
             if orders and self._updates.rests_at(orders[0]["clock"]):
                 self._paused = True
@@ -58,17 +66,17 @@ class Training:
             schedule.inputs = begun * self._rules.wave_length
             self._control.tell("holding", waves=begun)
         while mailbox["verdict"]:
-            with self._seat.timeline.computing("settle", continued=True):
+            with self._context.timeline.computing("settle", continued=True):
                 updates.settle(mailbox["verdict"].popleft())
         limit = self._clock_to_land()
         if updates.can_catch_up(limit) and (updates.weights.stash or schedule.forwards == schedule.backwards):
-            with self._seat.timeline.computing("pull", continued=True):
+            with self._context.timeline.computing("pull", continued=True):
                 updates.catch_up(limit)
         schedule.merged = updates.merged
-        if self._seat.upstream is not None:
+        if self._context.upstream is not None:
             awaits_version = self._follows and updates.clock < limit
             schedule.inputs = schedule.forwards + (0 if awaits_version else len(mailbox["activations"]))
-        if self._seat.downstream is not None:
+        if self._context.downstream is not None:
             schedule.gradients = schedule.backwards + len(mailbox["gradients"])
 
     def _clock_to_land(self) -> int:
@@ -88,34 +96,38 @@ class Training:
         idle = schedule.forwards == schedule.backwards
         behind = schedule.merged < self._rules.must_see(schedule.forwards + 1)
         return (
-            "clock" if schedule.waits_on_clock() or (idle and (behind or self._seat.upstream is None)) else "pipeline"
+            "clock"
+            if schedule.waits_on_clock() or (idle and (behind or self._context.upstream is None))
+            else "pipeline"
         )
 
     def _forward(self, minibatch: int) -> None:
-        seat, weights = self._seat, self._updates.weights
-        source: Any = seat.load(self._batches) if seat.upstream is None else self._mailbox["activations"].popleft()
+        context, weights = self._context, self._updates.weights
+        source: Any = (
+            context.load(self._batches) if context.upstream is None else self._mailbox["activations"].popleft()
+        )
         version = None
         if self._follows:
             version = source["version"]
         elif self._uniform:
             version = {"updates": weights.updates, "clock": self._updates.clock if self._updates.fragments else 0}
-        with seat.timeline.computing("forward", continued=seat.downstream is None, minibatch=minibatch):
+        with context.timeline.computing("forward", continued=context.downstream is None, minibatch=minibatch):
             ahead = self._schedule.forwards - self._schedule.backwards
             checkout = weights.checkout(ahead, version["updates"] if version else None)
             message = self._passes.forward(minibatch, source, checkout, version)
-        if seat.downstream is not None and message is not None:
-            seat.downstream.send(message, "activations")
+        if context.downstream is not None and message is not None:
+            context.downstream.send(message, "activations")
 
     def _backward(self, minibatch: int) -> None:
-        seat = self._seat
-        source = None if seat.downstream is None else self._mailbox["gradients"].popleft()
-        with seat.timeline.computing("backward", continued=seat.upstream is None, minibatch=minibatch):
+        context = self._context
+        source = None if context.downstream is None else self._mailbox["gradients"].popleft()
+        with context.timeline.computing("backward", continued=context.upstream is None, minibatch=minibatch):
             gradients, message = self._passes.backward(minibatch, source)
-        if seat.upstream is not None and message is not None:
-            seat.upstream.send(message, "gradients")
-        with seat.timeline.computing("update", minibatch=minibatch):
+        if context.upstream is not None and message is not None:
+            context.upstream.send(message, "gradients")
+        with context.timeline.computing("update", minibatch=minibatch):
             self._updates.absorb(gradients)
         del gradients
         if self._updates.is_due():
-            with seat.timeline.computing("push", continued=True, minibatch=minibatch):
+            with context.timeline.computing("push", continued=True, minibatch=minibatch):
                 self._updates.push()

@@ -10,15 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hetpipe.control import Control
 from hetpipe.stage.exchange import Fragment
 from hetpipe.stage.optimizer import StageOptimizer, clip_factor, gradient_norm
 from hetpipe.stage.replica import Replica
 from hetpipe.stage.weights import Weights
-from hetpipe.transport.message import Message
-from hetpipe_core.plan import Plan
-from hetpipe_core.samples import Deal
-from hetpipe_core.wsp import Rules
+from hetpipe.transport.control import Control
+from hetpipe.transport.wire import Message
+from hetpipe_core.formats.plan import Plan
+from hetpipe_core.wsp.rules import Rules
+from hetpipe_core.wsp.samples import SampleSchedule
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Gradients:
 @dataclass(eq=False)
 class Updates(ABC):
     plan: Plan
-    deal: Deal
+    deal: SampleSchedule
     weights: Weights
     optimizer: StageOptimizer
     fragments: list[Fragment]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from hetpipe.failures import Failure
+from hetpipe_core.api.job import WeightVersion
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.job import WeightVersion
 
 
 class Checkout(NamedTuple):

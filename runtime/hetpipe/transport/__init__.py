@@ -1,1 +1,4 @@
-"""Messages between the processes of one attempt, over torch.distributed."""
+"""Carries messages between the processes of one attempt, over torch.distributed.
+
+Read `wire` (the bytes), `link` (two processes), `mesh` (all of them), then `heartbeat`.
+"""

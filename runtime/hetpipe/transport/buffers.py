@@ -6,7 +6,7 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from hetpipe.transport.message import Layout, dtype_named
+from hetpipe.transport.wire import TensorSpec, dtype_named
 
 SMALLEST_BYTES = 1 << 22
 """The C library's heap reuses smaller blocks by itself."""
@@ -19,7 +19,7 @@ class Buffers:
     def __init__(self) -> None:
         self._spares: deque[Tensor] = deque(maxlen=MOST_SPARES)
 
-    def lend(self, layout: Layout) -> Tensor:
+    def lend(self, layout: TensorSpec) -> Tensor:
         """For one thread. Any thread may drop the tensor."""
         if layout.size < SMALLEST_BYTES:
             return layout.allocate()

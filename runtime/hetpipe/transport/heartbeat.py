@@ -4,7 +4,7 @@ import time
 
 from hetpipe.failures import Failure
 from hetpipe.transport.mesh import Mesh
-from hetpipe_core.attempt import COORDINATOR, Attempt, process_names
+from hetpipe_core.formats.attempt import COORDINATOR, Attempt, process_names
 
 
 class Heartbeat:

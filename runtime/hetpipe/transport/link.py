@@ -14,8 +14,8 @@ from torch import Tensor
 from hetpipe.failures import Failure
 from hetpipe.metrics import Traffic
 from hetpipe.transport.buffers import Buffers
-from hetpipe.transport.message import FRAME_BYTES, Layout, Message, decode, encode, frame_size, raw
 from hetpipe.transport.staging import Staging
+from hetpipe.transport.wire import FRAME_BYTES, Message, TensorSpec, decode, encode, frame_size, raw
 
 FOREVER = timedelta(days=3650)
 """A wait that times out closes its group, and a long wait on the clock is healthy. Heartbeats find silent peers."""
@@ -106,7 +106,7 @@ class Link:
         message.sender, message.seconds = self.peer, time.monotonic() - began
         return message
 
-    def _allocate(self, layout: Layout, to_device: bool) -> Tensor:
+    def _allocate(self, layout: TensorSpec, to_device: bool) -> Tensor:
         """torch reuses device and pinned memory by itself."""
         if layout.direct:
             return layout.allocate(device=self._receiving.device)

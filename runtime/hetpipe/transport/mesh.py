@@ -14,8 +14,8 @@ import torch.distributed
 from hetpipe.failures import Failure
 from hetpipe.metrics import ProcessMetrics
 from hetpipe.transport.link import Destination, Handler, Lane, Link
-from hetpipe_core.attempt import COORDINATOR, Attempt, StageId, process_names
-from hetpipe_core.routes import Chunk, chunks
+from hetpipe_core.formats.attempt import COORDINATOR, Attempt, StageId, process_names
+from hetpipe_core.wsp.routes import Chunk, chunks
 
 Channel = Literal["control", "pipeline", "exchange"]
 Spawn = Callable[[Callable[[], object]], None]

@@ -1,7 +1,7 @@
 """Raw nodes and pods for tests."""
 
+from hetpipe_core.api.job import JobSpec
 from hetpipe_core.gpus import Node, Pod, take_inventory
-from hetpipe_core.job import JobSpec
 
 T4 = {"nvidia.com/gpu.product": "Tesla-T4", "nvidia.com/gpu.memory": "15360"}
 

@@ -1,6 +1,6 @@
 """Regular models whose best plans can be worked out by hand."""
 
-from hetpipe_core.profile import Card, Layer, Profile
+from hetpipe_core.formats.profile import CardProfile, Layer, Profile
 
 MIB = 2**20
 
@@ -13,7 +13,7 @@ def chain(layers=8, weights_mib=1, stored_mib=0, output_bytes=1000, speeds=None,
         model="chain",
         layers=[Layer(name=f"block{index}", **sizes) for index in range(layers)],
         seconds={name: {1: [(0.01 / speed, 0.02 / speed)] * layers} for name, speed in speeds.items()},
-        cards={name: Card(optimizer_seconds=0) for name in speeds},
+        cards={name: CardProfile(optimizer_seconds=0) for name in speeds},
         **fields,
     )
 

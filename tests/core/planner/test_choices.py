@@ -5,8 +5,8 @@ import pytest
 from benchmarks.planner.cases import cluster, job
 from hetpipe_core.gpus import Host, local_inventory, read_inventory
 from hetpipe_core.planner import Links, load_profile, make_plan
-from hetpipe_core.planner.cards import GPU_TIME_FACTOR, PASS_SECONDS
-from hetpipe_core.planner.problem import LONGEST_WAVE
+from hetpipe_core.planner.inputs.cards import GPU_TIME_FACTOR, PASS_SECONDS
+from hetpipe_core.planner.inputs.problem import LONGEST_WAVE
 from tests.core.planner.models import chain, nodes_of, with_hosts, with_layer
 
 PAIR = cluster([("fast", 8000, 1), ("slow", 8000, 1)])

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 
 from benchmarks.planner.cases import cluster, job
 from benchmarks.planner.measured_runs import errors
-from hetpipe_core.attempt import server_name, stage_ids
+from hetpipe_core.formats.attempt import server_name, stage_ids
 from hetpipe_core.planner import make_plan
-from hetpipe_core.planner.cards import CONTEXT_MIB
-from hetpipe_core.planner.pipeline import MESSAGE_SECONDS, Timing
-from hetpipe_core.planner.simulator import drain_seconds, finish_times, simulate, steady_period
-from hetpipe_core.routes import chunks
-from hetpipe_core.wsp import Rules
+from hetpipe_core.planner.cost.pipeline import MESSAGE_SECONDS, Timing
+from hetpipe_core.planner.cost.simulator import drain_seconds, finish_times, simulate, steady_period
+from hetpipe_core.planner.inputs.cards import CONTEXT_MIB
+from hetpipe_core.wsp.routes import chunks
+from hetpipe_core.wsp.rules import Rules
 from tests.core.planner.models import MIB, chain
 
 seconds = st.floats(0.01, 1)

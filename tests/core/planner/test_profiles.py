@@ -6,11 +6,11 @@ import pytest
 
 from benchmarks.planner.cases import cluster, job
 from hetpipe_core.errors import HetPipeError
+from hetpipe_core.formats.profile import Layer
 from hetpipe_core.gpus.specifications import look_up
 from hetpipe_core.planner import load_profile, make_plan
-from hetpipe_core.planner.cards import GPU_TIME_FACTOR, CardCatalogue
-from hetpipe_core.planner.sizes import Sizes
-from hetpipe_core.profile import Layer
+from hetpipe_core.planner.inputs.cards import GPU_TIME_FACTOR, CardCatalogue
+from hetpipe_core.planner.inputs.sizes import Sizes
 from tests.core.planner.models import chain, with_layer
 
 T4, V100 = "Tesla-T4", "Tesla-V100-SXM2-16GB"

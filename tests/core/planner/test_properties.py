@@ -15,12 +15,12 @@ from hypothesis import strategies as st
 
 from benchmarks.planner.cases import cluster, job, small_case
 from benchmarks.planner.exhaustive import judge
+from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.job import JobSpec
-from hetpipe_core.plan import read_plan
+from hetpipe_core.formats.plan import read_plan
 from hetpipe_core.planner import make_plan
-from hetpipe_core.planner.batches import share_batches
-from hetpipe_core.planner.policies import POLICIES
+from hetpipe_core.planner.partition.batch_sizes import share_batches
+from hetpipe_core.planner.search.policies import POLICIES
 from tests.core.planner.models import chain, with_hosts
 
 

@@ -7,10 +7,11 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
+from hetpipe.data.batches import load_batch
 from hetpipe.examples import byte_gpt, fashion_mnist, finetune_gpt2
-from hetpipe.loading import load_batch, load_task
+from hetpipe.loading import load_task
+from hetpipe_core.api.manifest import load_job
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.manifest import load_job
 from tests.runtime.harness import plan_for, spec_of, train
 
 EXAMPLES = Path(__file__).parents[3] / "examples"

@@ -15,7 +15,7 @@ from hetpipe.devices import UnusableDevice
 from hetpipe.profiling import measure_profile, passes, times
 from hetpipe.profiling.samples import batch_sizes
 from hetpipe.profiling.subjects import CutSubjects
-from hetpipe.splitting.splitter import Splitter
+from hetpipe.splitting.cut.splitter import Splitter
 from hetpipe_core.planner import load_profile
 from tests.models import classifier, classify, plain, task_of, unsplittable
 from tests.runtime.splitting.pipelines import CPU, batch_of, spec_of, task_from

@@ -4,11 +4,12 @@ from itertools import pairwise
 
 import torch
 
-from hetpipe.loading import load_batch, load_task, seed_everything
-from hetpipe.splitting.batches import leaves, map_leaves
-from hetpipe.splitting.guards import graph_inputs
+from hetpipe.data.batches import leaves, load_batch, map_leaves
+from hetpipe.loading import load_task
+from hetpipe.randomness import seed_everything
+from hetpipe.splitting.export.guards import graph_inputs
 from hetpipe.splitting.objective import autocast, call_objective
-from hetpipe_core.job import JobSpec
+from hetpipe_core.api.job import JobSpec
 
 CPU = torch.device("cpu")
 

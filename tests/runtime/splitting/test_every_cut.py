@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from hetpipe.splitting.batches import leaves
-from hetpipe.splitting.splitter import Splitter
+from hetpipe.data.batches import leaves
+from hetpipe.splitting.cut.splitter import Splitter
 from tests.models import huggingface, plain
 from tests.runtime.splitting.pipelines import CPU, batch_of, cut_outcome, eager_outcome, task_from
 

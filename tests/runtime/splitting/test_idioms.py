@@ -8,7 +8,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from hetpipe.splitting import check_split
-from hetpipe.splitting.splitter import Splitter
+from hetpipe.splitting.cut.splitter import Splitter
 from tests.models import WIDTH, classifier, plain
 from tests.models.unsplittable import Around
 from tests.runtime.splitting.pipelines import spec_of

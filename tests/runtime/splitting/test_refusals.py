@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from hetpipe.splitting import Unsplittable, check_split, open_stage
-from hetpipe.splitting.splitter import Splitter
+from hetpipe.splitting.cut.splitter import Splitter
 from hetpipe_core.errors import HetPipeError
 from tests.models import WIDTH, classifier, plain, points, unsplittable
 from tests.runtime.splitting.pipelines import CPU, batch_of, spec_of, task_from

@@ -11,12 +11,13 @@ import pytest
 import torch
 from torch import nn
 
+from hetpipe.data.batches import leaves
 from hetpipe.loading import load_task
-from hetpipe.splitting import Unsplittable, graph_stage, open_stage
-from hetpipe.splitting.batches import leaves
-from hetpipe.splitting.guards import graph_inputs
-from hetpipe.splitting.inventory import Inventory
-from hetpipe.splitting.splitter import Splitter
+from hetpipe.splitting import Unsplittable, open_stage
+from hetpipe.splitting.cut.splitter import Splitter
+from hetpipe.splitting.export.guards import graph_inputs
+from hetpipe.splitting.run import graph_stage
+from hetpipe.weights.model_tensors import ModelTensors
 from hetpipe_core.errors import HetPipeError
 from tests.models import WIDTH, classifier, classify, huggingface, plain, points, task_of
 from tests.models.unsplittable import Around
@@ -54,7 +55,7 @@ def trainable(stages):
 
 
 def assert_runs_as_eager(stages, task, purpose, batch, tolerance=1e-12):
-    expected = eager_outcome(task, Inventory(task.model), purpose, batch)
+    expected = eager_outcome(task, ModelTensors(task.model), purpose, batch)
     found = outcome(run(stages, purpose, batch), trainable(stages), {})
     for part in ("results", "gradients"):
         torch.testing.assert_close(found[part], expected[part], rtol=tolerance, atol=tolerance, check_device=False)
@@ -162,7 +163,7 @@ def test_minibatches_in_flight_keep_their_own_weights_and_buffers():
         weights = {name: (weight.detach() + 0.1 * step).requires_grad_() for name, weight in first.trainable.items()}
         graph, inputs = first.admit("train", batch := batch_of(task, range(4 * step, 4 * step + 4)))
         flights.append((weights, graph, batch, first.run("train", graph, weights, inputs)))
-    inventory = Inventory(task.model)
+    inventory = ModelTensors(task.model)
     for weights, graph, batch, outputs in flights:
         last.prepare("train", graph, lambda batch=batch: batch)
         found = torch.autograd.grad(last.run("train", graph, last.trainable, outputs)["mean"], list(weights.values()))

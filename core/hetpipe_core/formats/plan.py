@@ -1,0 +1,156 @@
+"""The plan: the whole contract between those who start processes and the processes.
+
+The model's trainable weights form one flat vector, in the order of the layers that own them. A stage therefore owns
+one span of it, and a server a list of spans.
+"""
+
+from typing import Any
+
+from pydantic import Field
+
+from hetpipe_core.api.job import DeviceKind, JobSpec, Merge, Mode, Policy, ServerPlacement, WeightVersion
+from hetpipe_core.record import Record, check_format_version
+
+PLAN_VERSION = 1
+
+Span = tuple[int, int]
+"""Positions in the flat vector of trainable weights: from the first up to, not including, the second."""
+
+
+class StageForecast(Record):
+    """What the planner expects of a stage. Times are for one minibatch."""
+
+    first_layer_name: str
+    last_layer_name: str
+    card_mib: int | None
+    """The memory that its card was taken to have."""
+    busy: float
+    """The share of the time in which it computes."""
+    forward_seconds: float
+    backward_seconds: float
+    """With any recomputation, and under WSP with the optimizer step."""
+    send_seconds: float
+    """To the next stage. The gradient takes as long to come back."""
+
+
+class StagePlan(Record):
+    node: str
+    product: str | None
+    first_layer: int
+    last_layer: int
+    memory_mib: int
+    """The predicted peak on the device."""
+    span: Span
+    recompute: bool = False
+    slowdown: float = 1.0
+    """An emulated device takes this many times the CPU time that it used."""
+    resource: str | None = None
+    """The extended resource that its pod requests, such as nvidia.com/gpu."""
+    image: str | None = None
+    """Set when `devices.overrides` gives its card another image."""
+    cpu_millis: int = 0
+    ram_mib: int = 0
+    forecast: StageForecast | None = None
+
+
+class WorkerPlan(Record):
+    batch_size: int
+    stages: list[StagePlan] = Field(min_length=1)
+
+
+class ServerPlan(Record):
+    """Server 0 also coordinates the job and is the only process that touches the output folder."""
+
+    node: str
+    shard: list[Span]
+    cpu_millis: int = 0
+    ram_mib: int = 0
+
+
+class SyncPlan(Record):
+    """`spec.sync` and `spec.clipNorm` with every default resolved."""
+
+    mode: Mode
+    wave_length: int
+    clock_distance: int
+    merge: Merge
+    weight_version: WeightVersion
+    clip_norm: float
+    samples_per_wave: int
+    """Of all workers together. In synchronous mode this is the batch of one optimizer step, which later plans of the
+    job keep, so it may be less than the wave has room for."""
+    staggered: bool = False
+    """Whether the weights are pushed a fragment at a time throughout the wave, and not all at its end."""
+
+
+def resolve_sync(spec: JobSpec, wave_length: int, samples_per_wave: int) -> SyncPlan:
+    wsp = spec.sync.mode == "wsp"
+    return SyncPlan(
+        mode=spec.sync.mode,
+        wave_length=wave_length,
+        clock_distance=(spec.sync.clock_distance or 0) if wsp else 0,
+        merge=(spec.sync.merge or "average") if wsp else "average",
+        weight_version=(spec.sync.weight_version or "predicted") if wsp else "newest",
+        clip_norm=float(wsp) if spec.clip_norm is None else spec.clip_norm,
+        samples_per_wave=samples_per_wave,
+        staggered=wsp and spec.sync.merge != "sum" and spec.sync.weight_version != "uniform",
+    )
+
+
+class Alternative(Record):
+    name: str
+    """A policy, or allReduce for plain data parallelism on the cards that hold the whole model."""
+    devices: int
+    samples_per_second: float | None
+    """None if it does not fit."""
+
+
+class Explanation(Record):
+    """Why the plan is what it is. Processes need none of it."""
+
+    model: str
+    policy: Policy
+    server_placement: ServerPlacement
+    bottleneck: str
+    wave_seconds: float
+    exchange_seconds: float
+    cross_node_bytes: int
+    """Activations, gradients and the exchange, per minibatch."""
+    effective_batch: int
+    """The samples of all workers for each optimizer step of one."""
+    optimizer_steps: int | None
+    """Of each worker, over the whole job. None if the profile does not give the size of the data."""
+    alternatives: list[Alternative]
+    notes: list[str]
+    """What was estimated or assumed, and which cards were left out."""
+
+
+class Plan(Record):
+    format_version: int = PLAN_VERSION
+    device_kind: DeviceKind
+    in_flight: int
+    samples_per_second: float
+    """Predicted."""
+    sync: SyncPlan
+    workers: list[WorkerPlan] = Field(min_length=1)
+    """Their batch sizes add up to `spec.batchSize` times their number."""
+    servers: list[ServerPlan] = Field(min_length=1)
+    """At most one a node. Their shards cover the flat vector once. A lone worker exchanges nothing."""
+    explanation: Explanation | None = None
+
+    @property
+    def layer_count(self) -> int:
+        return self.workers[0].stages[-1].last_layer + 1
+
+    @property
+    def trainable_values(self) -> int:
+        return self.workers[0].stages[-1].span[1]
+
+    @property
+    def stages(self) -> list[StagePlan]:
+        return [stage for worker in self.workers for stage in worker.stages]
+
+
+def read_plan(document: dict[str, Any]) -> Plan:
+    check_format_version("plan", document.get("formatVersion"), PLAN_VERSION)
+    return Plan.model_validate(document)

@@ -1,0 +1,77 @@
+"""What profile pods and link pods are told, and what they report.
+
+`python -m hetpipe.pods.profile FILE NAME` serves a `Report` at `/v1/profile` once it has one, or ends with an `Outcome`
+in its termination message. `python -m hetpipe.pods.link FILE NAME` serves a `LinkReport` at `/v1/link?peer=ADDRESS`.
+The first request starts that measurement, and gets 503. Both answer only requests that carry the round's token.
+"""
+
+from typing import Any
+
+from pydantic import Field
+
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.formats.attempt import ATTEMPT_VERSION, HTTP_PORT
+from hetpipe_core.formats.plan import PLAN_VERSION
+from hetpipe_core.formats.profile import Profile
+from hetpipe_core.record import Record, check_format_version
+
+PROBING_VERSION = 1
+PROFILE_PATH = "/v1/profile"
+LINK_PATH = "/v1/link"
+TOKEN_HEADER = "X-HetPipe-Token"
+ADDRESS_VARIABLE = "HETPIPE_POD_IP"
+
+
+class Probe(Record):
+    """One profile pod."""
+
+    node: str
+    image: str
+    cache_name: str
+    resource: str | None = None
+    """Unset, it measures a CPU core."""
+    cards: int = 0
+    """More than one where a node's labels do not vouch that its cards are alike."""
+    product: str | None = None
+    """The name under which to file the times. Unset, it is the slowest card's own."""
+
+
+class Probing(Record):
+    """One round of measurements. Both mappings are by process name."""
+
+    format_version: int = PROBING_VERSION
+    token: str
+    spec: JobSpec
+    probes: dict[str, Probe]
+    link_nodes: dict[str, str] = Field(default_factory=dict)
+    http_port: int = HTTP_PORT
+
+
+def read_probing(document: dict[str, Any]) -> Probing:
+    check_format_version("profiling request", document.get("formatVersion"), PROBING_VERSION)
+    return Probing.model_validate(document)
+
+
+class Formats(Record):
+    """The newest formats that an image reads."""
+
+    hetpipe: str = Field(max_length=100)
+    attempt: int = ATTEMPT_VERSION
+    plan: int = PLAN_VERSION
+
+
+class Report(Record):
+    formats: Formats
+    product: str | None = Field(default=None, max_length=253)
+    """Of the slowest card."""
+    memory_mib: int | None = Field(default=None, ge=1)
+    """Of the smallest card."""
+    profile: Profile | None = None
+    unusable: str | None = None
+    """Why there is no profile: the image, driver or precision cannot use one of the cards."""
+
+
+class LinkReport(Record):
+    within_gbps: float = Field(gt=0)
+    to_peer_gbps: float | None = Field(default=None, gt=0)
+    """Unset if there was no peer, or it could not be reached."""

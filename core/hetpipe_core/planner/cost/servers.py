@@ -1,0 +1,140 @@
+"""Where the servers run, what each owns, and the traffic that this causes."""
+
+from collections import Counter
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from hetpipe_core.formats.plan import Span
+from hetpipe_core.planner.cost.pipeline import Layout, device_bytes
+from hetpipe_core.planner.inputs.problem import LEAST_CPU_MILLIS, Problem
+from hetpipe_core.planner.inputs.sizes import MIB, Vector
+
+Placement = Literal["local", "roundRobin"]
+
+
+class Servers(NamedTuple):
+    """Vectors have an entry for each of `nodes`. Bytes are for one wave, and flow equally each way."""
+
+    placement: Placement
+    nodes: list[int]
+    """Those with a stage or a server. Server 0's comes first."""
+    ram: dict[int, float]
+    """Of each server, by node."""
+    edges: list[int]
+    """They divide the flat vector into segments, within which each node holds the same number of copies."""
+    shares: Vector
+    """By node and segment: how much of it the node's server owns."""
+    link_bytes: Vector
+    handled_bytes: Vector
+    """Through the server's process."""
+
+    def shards(self) -> dict[int, list[Span]]:
+        shards: dict[int, list[Span]] = {node: [] for node in self.ram}
+        for segment, (start, end) in enumerate(pairwise(self.edges)):
+            owners = np.flatnonzero(self.shares[:, segment])
+            ends = [start + round((end - start) * share) for share in np.cumsum(self.shares[owners, segment])[:-1]]
+            for owner, (low, high) in zip(owners, pairwise([start, *ends, end]), strict=True):
+                spans = shards[self.nodes[owner]]
+                if spans and spans[-1][1] == low:
+                    spans[-1] = spans[-1][0], high
+                elif high > low:
+                    spans.append((low, high))
+        return shards
+
+
+class Occupancy:
+    """What a layout's stages put on each node."""
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        self._problem, self._exchanging = problem, len(layout.workers) > 1
+        self._spans: Counter[tuple[int, int, int]] = Counter()
+        self.stages: Counter[int] = Counter()
+        self.free_ram: dict[int, float] = {}
+        offsets, on_gpus = problem.sizes.offsets, problem.spec.devices.kind == "gpu"
+        for worker, count in Counter(layout.workers).items():
+            tensors = [0.0] * len(worker.pools) if on_gpus else device_bytes(problem, worker, layout.in_flight)
+            for pool, (start, end), size in zip(worker.pools, pairwise(worker.cuts.positions), tensors, strict=True):
+                node = problem.pools[pool].node
+                ram = problem.stage_claim.ram(problem.memory.stage_ram(start, end, self._exchanging, size) + MIB)
+                self.free_ram[node] = self.free_ram.get(node, problem.hosts[node].ram_mib * MIB) - count * ram
+                self.stages[node] += count
+                self._spans[node, offsets[start], offsets[end]] += count
+            problem.effort.spent += 5 * len(worker.pools)
+
+    def place(self, placement: Placement) -> Servers | None:
+        """A server on each of the job's nodes that has room for one. None if the nodes lack the RAM."""
+        problem = self._problem
+        if min(self.free_ram.values()) < 0:
+            return None
+        least = problem.memory.server_ram(0, 0, coordinator=True)
+        candidates = [node for node in problem.coordinators if node in self.stages and self._has_room(node, least)]
+        candidates = candidates or [node for node in problem.coordinators if self._has_room(node, least)]
+        if not candidates:
+            return None
+        coordinator = max(candidates, key=self.free)
+        nodes = [coordinator, *sorted(set(self.stages) - {coordinator})]
+        least = problem.memory.server_ram(0, 0, coordinator=False)
+        owners = [node for node in nodes if node in self.stages and self._has_room(node, least)]
+        owners = owners if self._exchanging and owners else [coordinator]
+        while owners:
+            servers = self._share(placement, nodes, owners)
+            full = [node for node, ram in servers.ram.items() if not self._has_room(node, ram)]
+            if not full:
+                return servers
+            if not set(full) & set(owners):
+                break
+            owners = [node for node in owners if node not in full]
+        return None
+
+    def free(self, node: int) -> float:
+        return self.free_ram.get(node, self._problem.hosts[node].ram_mib * MIB)
+
+    def _has_room(self, node: int, ram: float) -> bool:
+        problem, host, stages = self._problem, self._problem.hosts[node], self.stages.get(node, 0)
+        cpu_millis = stages * problem.stage_claim.cpu_millis(LEAST_CPU_MILLIS)
+        return (
+            host.takes_servers
+            and stages < host.pods
+            and cpu_millis + problem.server_claim.cpu_millis(LEAST_CPU_MILLIS) <= host.cpu_millis
+            and problem.server_claim.ram(ram + MIB) <= self.free(node)
+        )
+
+    def _copies(self, nodes: list[int]) -> tuple[list[int], Vector]:
+        """The segments' edges, and how many stages of each node hold each segment."""
+        edges = sorted({edge for _, *span in self._spans for edge in span})
+        rows, columns = ({value: index for index, value in enumerate(values)} for values in (nodes, edges))
+        changes = np.zeros((len(nodes), len(edges)))
+        for (node, start, end), count in self._spans.items():
+            changes[rows[node], columns[start]] += count
+            changes[rows[node], columns[end]] -= count
+        kept = np.union1d(0, np.flatnonzero(changes.any(axis=0)))
+        return np.array(edges)[kept].tolist(), changes.cumsum(axis=1)[:, kept][:, :-1]
+
+    def _share(self, placement: Placement, nodes: list[int], owners: list[int]) -> Servers:
+        problem, owning = self._problem, set(owners)
+        edges, copies = self._copies(nodes)
+        problem.effort.spent += 100 + 4 * len(nodes) + len(self._spans) + copies.size // 20
+        serves = np.array([[node in owning] for node in nodes])
+        combines = serves & (problem.sync.merge == "average")
+        senders = np.where(combines, np.minimum(copies, 1), copies)
+        shares = np.broadcast_to(serves, copies.shape).astype(np.float64)
+        if placement == "local":
+            near = shares * senders * np.array([[problem.node_links[node]] for node in nodes])
+            shares = np.where(near.any(axis=0), near, shares)
+        shares = shares / shares.sum(axis=0)
+        sizes = np.diff(edges) * float(problem.sizes.value_bytes * self._exchanging)
+        received = shares * (senders.sum(axis=0) - senders)
+        relayed = (1 - shares) * (combines & (copies > 1))
+        # In synchronous mode pushes are added in a fixed order, so all of a wave's may have to wait.
+        passing = received + (shares + relayed) * copies if problem.synchronous else relayed
+        shard_bytes, passing_bytes = (shares @ sizes).tolist(), (passing @ sizes).tolist()
+        ram = {
+            node: problem.memory.server_ram(shard_bytes[row], passing_bytes[row], coordinator=row == 0)
+            for row, node in enumerate(nodes)
+            if row == 0 or node in owning
+        }
+        link_bytes = ((1 - shares) * senders + received) @ sizes
+        handled_bytes = (received + (shares + relayed) * copies + relayed) @ sizes
+        return Servers(placement, nodes, ram, edges, shares, link_bytes, handled_bytes)

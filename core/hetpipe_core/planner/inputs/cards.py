@@ -1,0 +1,203 @@
+"""How fast and how large each kind of device is: measured where the profile says, else estimated."""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.formats.profile import CPU, Profile
+from hetpipe_core.gpus.specifications import SPECIFICATIONS, Specification, look_up, name_words
+from hetpipe_core.planner.inputs.sizes import MIB, Sizes, Vector
+
+GPU_TIME_FACTOR = 1.05
+"""Training on GPUs takes this much longer than its layers did alone. Fitted; see docs/planner.md."""
+PASS_SECONDS = 0.001
+"""What the runtime adds to each pass of a stage, whatever its size. Fitted; see docs/planner.md."""
+WSP_STEP_FACTOR = 1.5
+"""Clipping and keeping versions go over the weights about half as often as the optimizer does."""
+HEADROOM = 0.08
+"""The share of a card left free for fragmentation and kernels' scratch space."""
+CONTEXT_MIB = 512
+DEFAULT_SLOWDOWN = 4.0
+ASSUMED_MEMORY_MIB = 8192
+REPORTED_SHARE = 0.93
+"""Drivers report up to 7% less than a card's nominal memory."""
+_ONE_CORE = Specification("one CPU core", 0, 0.06, None, 10)
+_UNNAMED = next(row for row in SPECIFICATIONS if row.alias == "V100-16")
+
+
+class Seconds(NamedTuple):
+    """Running sums over the layers."""
+
+    forward: Vector
+    backward: Vector
+    step: Vector
+    """The optimizer's."""
+
+
+@dataclass(eq=False)
+class Card:
+    product: str | None
+    memory_mib: int
+    context_bytes: float
+    room_bytes: float
+    """What a stage's tensors may take."""
+    slowdown: float
+    measured: dict[int, Vector]
+    """By batch size: the running sums of forward and backward times, as two rows."""
+    step: Vector
+    on_cpu: bool
+    _seconds: dict[int, Seconds] = field(default_factory=dict)
+
+    @property
+    def pass_seconds(self) -> float:
+        return PASS_SECONDS * self.slowdown
+
+    def seconds(self, batch: int) -> Seconds:
+        if batch not in self._seconds:
+            forward, backward = _at_batch(self.measured, batch, self.on_cpu)
+            self._seconds[batch] = Seconds(forward, backward, self.step)
+        return self._seconds[batch]
+
+    def speed(self, batch: int) -> float:
+        """Samples a second through all layers."""
+        seconds = self.seconds(batch)
+        return batch / (seconds.forward.item(-1) + seconds.backward.item(-1))
+
+
+def _at_batch(measured: dict[int, Vector], batch: int, on_cpu: bool = False) -> Vector:
+    """Linear between measured sizes, and below them the fixed part of the time stays. Above them it stays too on a
+    CPU. A GPU's times are flat until it is saturated, so there they are taken to be proportional."""
+    sizes = sorted(measured)
+    above = bisect_left(sizes, batch)
+    if len(sizes) == 1 or (above == len(sizes) and not on_cpu):
+        return measured[sizes[-1]] * (batch / sizes[-1])
+    if above == len(sizes):
+        low, high = sizes[-2:]
+        share = float(measured[low][:, -1].sum() / measured[high][:, -1].sum())
+        per_sample = min(max((1 - share) / (high - low), 0.5 / high), 1 / high)
+        return measured[high] * (1 + per_sample * (batch - high))
+    low, high = sizes[max(above, 1) - 1], sizes[max(above, 1)]
+    line = measured[low] + (measured[high] - measured[low]) * ((batch - low) / (high - low))
+    if batch >= low:
+        return line
+    return measured[low] * min(1.0, max(batch / low, float(line[:, -1].sum() / measured[low][:, -1].sum())))
+
+
+class CardCatalogue:
+    """Makes one `Card` for each product and memory, and notes what it had to guess."""
+
+    def __init__(
+        self, spec: JobSpec, profile: Profile, sizes: Sizes, products: list[str | None], extra_headroom: float
+    ) -> None:
+        self._spec, self._profile, self._sizes = spec, profile, sizes
+        self._headroom = HEADROOM + extra_headroom
+        self._known = [row for product in dict.fromkeys(products) if (row := look_up(product))]
+        self._cards: dict[tuple[str | None, int | None], Card] = {}
+        self._guesses: dict[str, dict[str, None]] = {}
+
+    def notes(self) -> list[str]:
+        return [f"{', '.join(products)}: {guess}." for guess, products in self._guesses.items()]
+
+    def card(self, product: str | None, memory_mib: int | None) -> Card:
+        if (product, memory_mib) not in self._cards:
+            self._cards[product, memory_mib] = self._make(product, memory_mib)
+        return self._cards[product, memory_mib]
+
+    def _make(self, product: str | None, memory_mib: int | None) -> Card:
+        kind = self._spec.devices.kind
+        if kind == "emulated" and CPU in self._profile.seconds:
+            source, scale, slowdown = self._emulate(product)
+        else:
+            source, scale = self._estimate(CPU if kind == "cpu" else product)
+            scale, slowdown = scale * (GPU_TIME_FACTOR if kind == "gpu" else 1), 1.0
+        memory_mib = memory_mib or self._memory(product)
+        context = min(CONTEXT_MIB, memory_mib / 8) * MIB if kind == "gpu" else 0
+        room = memory_mib * MIB * (1 - self._headroom) - context
+        measured = {batch: sums * scale for batch, sums in self._measured(source).items()}
+        step = self._sizes.trainable / max(self._sizes.trainable[-1], 1) * self._step_seconds(source) * scale
+        step *= WSP_STEP_FACTOR if self._spec.sync.mode == "wsp" else 1
+        return Card(product, memory_mib, context, room, slowdown, measured, step, kind != "gpu")
+
+    def _estimate(self, product: str | None) -> tuple[str, float]:
+        """Whose times to take, and what to multiply them by."""
+        if source := self._source(product):
+            return source, 1.0
+        sources = sorted(self._profile.seconds)
+        sources = [name for name in sources if name != CPU] or sources
+        wanted = _ONE_CORE if product == CPU else look_up(product)
+        if wanted is None:
+            slowest = max(sources, key=self._whole_seconds)
+            if slowest != CPU and not self._known:
+                self._note(product, f"speed unknown, so the estimate is that of the profile's {slowest!r}")
+                return slowest, 1.0
+            wanted = self._stand_in(product)
+        speed = self._speed(wanted)
+        source = min(sources, key=lambda name: (not look_up(name), abs(math.log(self._source_speed(name) / speed))))
+        guess = "" if source == CPU or look_up(source) else f" (taken for a {_UNNAMED.product})"
+        self._note(product, f"not measured; the estimate scales the times of {source!r}{guess} by specifications")
+        return source, self._source_speed(source) / speed
+
+    def _emulate(self, product: str | None) -> tuple[str, float, float]:
+        source = self._source(product)
+        if source is not None:
+            ratio = self._whole_seconds(source) / self._whole_seconds(CPU)
+            return (source, 1.0, ratio) if ratio >= 1 else (CPU, 1.0, 1.0)
+        own = self._speed(look_up(product) or self._stand_in(product))
+        fastest = max(map(self._speed, self._known), default=own)
+        slowdown = round((self._spec.devices.slowdown or DEFAULT_SLOWDOWN) * fastest / own, 3)
+        return CPU, slowdown, slowdown
+
+    def _source(self, product: str | None) -> str | None:
+        """The name under which the profile has this very card."""
+        if product is None or product in self._profile.seconds:
+            return product
+        row = look_up(product)
+        names = [name_words(product)]
+        if row and row.alias and name_words(row.product) == names[0]:
+            names.append(name_words(row.alias))
+        return next((name for words in names for name in self._profile.seconds if name_words(name) == words), None)
+
+    def _stand_in(self, product: str | None) -> Specification:
+        row = min(self._known or SPECIFICATIONS, key=self._speed)
+        self._note(product, f"speed unknown, so the estimate is that of a {row.product}")
+        return row
+
+    def _memory(self, product: str | None) -> int:
+        found = self._profile.cards.get(self._source(product) or "")
+        if found and found.memory_mib and self._spec.devices.kind == "gpu":
+            return found.memory_mib
+        row = look_up(product)
+        mib = int(row.memory_gib * 1024 * REPORTED_SHARE) if row and row.memory_gib else ASSUMED_MEMORY_MIB
+        self._note(product, f"no memory label, so the estimate is {mib:,} MiB")
+        return mib
+
+    def _step_seconds(self, source: str) -> float:
+        """Unmeasured, a step is taken to read and write each of its tensors once at the memory's speed."""
+        found = self._profile.cards.get(source)
+        if found and found.optimizer_seconds is not None:
+            return found.optimizer_seconds
+        moved = 2 * (2 + self._profile.optimizer_copies) * float(self._sizes.trainable[-1])
+        return moved / (self._source_row(source).memory_gb_per_second * 1e9)
+
+    def _measured(self, source: str) -> dict[int, Vector]:
+        by_batch = self._profile.seconds[source]
+        return {batch: np.cumsum([(0.0, 0.0), *pairs], axis=0).T.copy() for batch, pairs in by_batch.items()}
+
+    def _whole_seconds(self, source: str) -> float:
+        return float(_at_batch(self._measured(source), self._spec.batch_size)[:, -1].sum())
+
+    def _source_row(self, source: str) -> Specification:
+        return _ONE_CORE if source == CPU else look_up(source) or _UNNAMED
+
+    def _source_speed(self, source: str) -> float:
+        return self._speed(self._source_row(source))
+
+    def _speed(self, row: Specification) -> float:
+        return row.speed(self._spec.precision)
+
+    def _note(self, product: str | None, text: str) -> None:
+        self._guesses.setdefault(text, {})[product or "Cards without a product label"] = None

@@ -1,0 +1,76 @@
+"""Cuts the flat vector of weights into chunks, and says along which links each one is pushed and pulled.
+
+A chunk lies within one server's shard and within one stage of every worker. When several stages of a node hold a
+chunk that another node's server owns, their own node's server relays it: one combined push goes out and one pull
+comes back. `merge: sum` adds each push as it comes, so there nothing is relayed.
+
+Under a staggered plan each shard's chunks fall due evenly over the wave. A chunk then has the links nearly to itself,
+so its merged values are back much sooner than a whole model's would be.
+"""
+
+from bisect import bisect_right
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+
+from hetpipe_core.formats.attempt import StageId, server_name
+from hetpipe_core.formats.plan import Plan
+from hetpipe_core.wsp.samples import ceil_div
+
+LARGEST_CHUNK = 1 << 19
+SMALLEST_CHUNK = 1 << 12
+CHUNKS_PER_SHARD = 6
+"""A chunk is pulled only when all of it has been pushed, so pushes and pulls overlap only if a shard has several."""
+
+
+@dataclass(frozen=True)
+class Chunk:
+    index: int
+    start: int
+    stop: int
+    owner: str
+    due: int
+    """It is pushed after this minibatch of each wave, counted from 1."""
+    pushes_to: dict[str, str]
+    """For each stage and relay that holds the chunk, the next server. Pulls come back the same way."""
+
+    def sources(self, server: str) -> list[str]:
+        return [source for source, target in self.pushes_to.items() if target == server]
+
+
+def chunks(plan: Plan, chunk_values: int | None = None) -> list[Chunk]:
+    if len(plan.workers) == 1:
+        return []
+    wanted = ceil_div(plan.trainable_values, len(plan.servers) * CHUNKS_PER_SHARD)
+    chunk_values = chunk_values or min(max(wanted, SMALLEST_CHUNK), LARGEST_CHUNK)
+    shards = sorted((a, b, i) for i, server in enumerate(plan.servers) for a, b in server.shard if a < b)
+    edges = {edge for stage in plan.stages for edge in stage.span} | {start for start, _, _ in shards}
+    found: list[Chunk] = []
+    sizes = [sum(stop - start for start, stop in server.shard) for server in plan.servers]
+    done, length = [0] * len(sizes), plan.sync.wave_length
+    for start, stop in pairwise(sorted(edges)):
+        owner = shards[bisect_right(shards, start, key=lambda shard: shard[0]) - 1][2]
+        route = _route(plan, start, owner)
+        for first in range(start, stop, chunk_values):
+            end = min(first + chunk_values, stop)
+            done[owner] += end - first
+            due = ceil_div(length * done[owner], sizes[owner]) if plan.sync.staggered else length
+            found.append(Chunk(len(found), first, end, server_name(owner), due, route))
+    return found
+
+
+def _route(plan: Plan, position: int, owner: int) -> dict[str, str]:
+    nodes = {
+        str(StageId(w, s)): stage.node
+        for w, worker in enumerate(plan.workers)
+        for s, stage in enumerate(worker.stages)
+        if stage.span[0] <= position < stage.span[1]
+    }
+    holders = Counter(nodes.values())
+    relays = {
+        server.node: server_name(index)
+        for index, server in enumerate(plan.servers)
+        if plan.sync.merge == "average" and holders[server.node] > 1 and server.node != plan.servers[owner].node
+    }
+    route = {stage: relays.get(node, server_name(owner)) for stage, node in nodes.items()}
+    return route | dict.fromkeys(relays.values(), server_name(owner))

@@ -1,0 +1,129 @@
+"""The rules of Wave Synchronous Parallel, free of tensors and sockets.
+
+Minibatches count from 1 and waves from 0. A *clock* of k means that waves 0..k-1 of every worker are included.
+With two stages, inFlight = waveLength = 2 and D = 0, a worker runs like this (F forward, B backward):
+
+    stage 0   F1 F2 ..... B1 F3 .. B2 push(0) .. B3 ... pull(1) F4
+    stage 1      F1B1 F2B2 push(0) F3B3 ............... pull(1) .. F4B4 push(1)
+
+Minibatch 3 goes on while wave 0 is exchanged; minibatch 4 would end wave 1, so it waits for clock 1.
+
+A *staggered* plan shifts the end of the wave for each fragment of the weights (see routes.py), and waits sooner.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from hetpipe_core.formats.plan import Plan
+from hetpipe_core.wsp.samples import ceil_div
+
+
+@dataclass(frozen=True)
+class Rules:
+    in_flight: int
+    wave_length: int
+    clock_distance: int = 0
+    synchronous: bool = False
+    staggered: bool = False
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Rules":
+        sync = plan.sync
+        return cls(plan.in_flight, sync.wave_length, sync.clock_distance, sync.mode == "synchronous", sync.staggered)
+
+    @property
+    def grace(self) -> int:
+        """At D = 0, a push after minibatch p must be back, merged, before minibatch p + grace starts.
+
+        Every worker but the slowest drifts to this bound, and learns less for it. So a staggered plan, whose fragments
+        are soon back, allows only the pipeline's depth and a quarter of a wave.
+        """
+        if self.staggered:
+            return min(self.wave_length, self.in_flight + ceil_div(self.wave_length, 4))
+        return self.wave_length
+
+    def wave_of(self, minibatch: int) -> int:
+        return (minibatch - 1) // self.wave_length
+
+    def ends_wave(self, minibatch: int) -> bool:
+        return minibatch % self.wave_length == 0
+
+    def must_see(self, minibatch: int) -> int:
+        """The last minibatch whose updates, from every worker, this one's forward pass must see."""
+        if self.synchronous:
+            return self.wave_of(minibatch) * self.wave_length
+        global_staleness = (self.clock_distance + 1) * self.wave_length + self.grace - 2
+        return max(0, minibatch - (global_staleness + 1))
+
+    def held(self, stage: int, stages: int) -> int:
+        """The most minibatches between their forward and backward pass on one stage.
+
+        Each stage holds one fewer than the stage before it, as far as that leaves the pipeline full.
+        """
+        if stage == stages - 1:
+            return 1
+        return min(self.in_flight, max(self.in_flight, stages) - stage)
+
+
+class Pass(NamedTuple):
+    direction: Literal["forward", "backward"]
+    minibatch: int
+
+
+@dataclass
+class StageSchedule:
+    """Decides what one stage does next. Its owner raises the counters as things arrive."""
+
+    rules: Rules
+    stage: int
+    stages: int
+    inputs: int = 0
+    """Minibatches whose input is here. On the first stage: those that the job lets it start."""
+    gradients: int = 0
+    """Minibatches whose gradient is here. The last stage makes its own."""
+    merged: int = 0
+    """Minibatches of every worker whose updates the stage's weights include."""
+    forwards: int = 0
+    backwards: int = 0
+
+    def next(self) -> Pass | None:
+        """The oldest minibatch's ready pass. A backward pass is always older than the next forward pass."""
+        if self.backwards < self.gradients:
+            return Pass("backward", self.backwards + 1)
+        if self._could_start() and not self.waits_on_clock():
+            return Pass("forward", self.forwards + 1)
+        return None
+
+    def waits_on_clock(self) -> bool:
+        return self._could_start() and self.merged < self.rules.must_see(self.forwards + 1)
+
+    def finish(self, done: Pass) -> None:
+        if done.direction == "backward":
+            self.backwards = done.minibatch
+            return
+        self.forwards = done.minibatch
+        if self.stage == self.stages - 1:
+            self.gradients = done.minibatch
+
+    def _could_start(self) -> bool:
+        holding = self.forwards - self.backwards
+        return self.forwards < self.inputs and holding < self.rules.held(self.stage, self.stages)
+
+
+class ServerClock:
+    """Counts the waves that each source has pushed. The clock is the smallest count."""
+
+    def __init__(self, sources: int) -> None:
+        self.pushed = [0] * sources
+
+    @property
+    def clock(self) -> int:
+        return min(self.pushed)
+
+    def push(self, source: int, wave: int) -> bool:
+        """Record a push, and say whether it completed a wave."""
+        if wave != self.pushed[source]:
+            raise ValueError(f"source {source} pushed wave {wave} when wave {self.pushed[source]} was due")
+        before = self.clock
+        self.pushed[source] += 1
+        return self.clock > before

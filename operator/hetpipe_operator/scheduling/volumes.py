@@ -1,0 +1,88 @@
+"""Checks that a job's claims exist, and finds the nodes that can mount them."""
+
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.gpus import Node, selects
+from hetpipe_operator.context import ReconcileContext, Wait
+from hetpipe_operator.kube.api import Object, path
+
+_SELECTED_NODE = "volume.kubernetes.io/selected-node"
+_STATIC = "kubernetes.io/no-provisioner"
+
+
+def usable_nodes(job: ReconcileContext, spec: JobSpec, nodes: list[Node]) -> tuple[list[Node], set[str] | None]:
+    """The nodes that can mount the template's claims, and those among them where server 0 can run."""
+    for name in _claims(spec.pod_template):
+        nodes = _mounting(job, name, "spec.podTemplate", nodes, alone=False)
+    for_server = nodes
+    for name in _claims(spec.server_pod_template):
+        for_server = _mounting(job, name, "spec.serverPodTemplate", for_server, alone=False)
+    if spec.output:
+        for_server = _mounting(job, spec.output.claim_name, "spec.output.claimName", for_server, alone=True)
+    return nodes, None if len(for_server) == len(nodes) else {node.name for node in for_server}
+
+
+def _claims(template: Object | None) -> list[str]:
+    sources = (
+        volume.get("persistentVolumeClaim") for volume in ((template or {}).get("spec") or {}).get("volumes") or ()
+    )
+    return [source["claimName"] for source in sources if source]
+
+
+def _mounting(job: ReconcileContext, name: str, field: str, nodes: list[Node], alone: bool) -> list[Node]:
+    retry = job.settings.retry_seconds
+    claim = job.api.get(job.at("persistentvolumeclaims", name))
+    if claim is None or "deletionTimestamp" in claim["metadata"]:
+        raise Wait("ClaimMissing", f"{field} names the claim {name}, which does not exist; create it", retry)
+    terms = _terms(job, claim)
+    allowed = [node for node in nodes if terms is None or selects(terms, node)]
+    modes = claim["spec"].get("accessModes") or ()
+    in_use = job.cluster.mounting(job.owner.namespace, name) if alone and "ReadWriteMany" not in modes else set()
+    in_use = {node for node in in_use if not job.cluster.is_lost(node)}
+    if in_use and "ReadWriteOncePod" in modes:
+        raise Wait("ClaimInUse", f"The claim {name} is ReadWriteOncePod, and another pod has it", retry)
+    allowed = [node for node in allowed if node.name in in_use] or allowed
+    if terms is not None and not any(node.ready and not node.cordoned for node in allowed):
+        names = ", ".join(sorted(node.name for node in allowed)[:5]) or "none is left"
+        message = f"No node that can mount the claim {name} is ready and schedulable ({names}). The job waits for one"
+        raise Wait("VolumeNodeLost", message, job.settings.patience_seconds)
+    return allowed
+
+
+def _terms(job: ReconcileContext, claim: Object) -> list[Object] | None:
+    """Node selector terms for where the claim's volume is or could be. None is anywhere."""
+    name, spec = claim["metadata"]["name"], claim["spec"]
+    if spec.get("volumeName"):
+        if volume := job.api.get(path("persistentvolumes", None, spec["volumeName"])):
+            return _volume_terms(volume)
+        raise Wait("ClaimUnbound", f"The volume of the claim {name} does not exist", job.settings.retry_seconds)
+    kind = spec.get("storageClassName") and job.api.get(path("storageclasses", None, spec["storageClassName"]))
+    if not kind or kind.get("volumeBindingMode") != "WaitForFirstConsumer":
+        message = f"The claim {name} has no volume yet; see `kubectl describe pvc {name}`"
+        raise Wait("ClaimUnbound", message, job.settings.retry_seconds)
+    if node := (claim["metadata"].get("annotations") or {}).get(_SELECTED_NODE):
+        return [{"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]}]
+    if kind["provisioner"] == _STATIC:
+        return _static_terms(job, claim)
+    topologies = [topology.get("matchLabelExpressions") or () for topology in kind.get("allowedTopologies") or ()]
+    return [{"matchExpressions": [rule | {"operator": "In"} for rule in rules]} for rules in topologies] or None
+
+
+def _static_terms(job: ReconcileContext, claim: Object) -> list[Object] | None:
+    ours = {"namespace": job.owner.namespace, "name": claim["metadata"]["name"]}
+    found = [
+        _volume_terms(volume)
+        for volume in job.api.items(path("persistentvolumes"))
+        if volume["spec"].get("storageClassName") == claim["spec"]["storageClassName"]
+        and ours.items() <= volume["spec"].get("claimRef", ours).items()
+    ]
+    if not found:
+        message = f"No volume of the class {claim['spec']['storageClassName']} is free for the claim {ours['name']}"
+        raise Wait("ClaimUnbound", message, job.settings.retry_seconds)
+    return None if None in found else [term for terms in found for term in terms or ()]
+
+
+def _volume_terms(volume: Object) -> list[Object] | None:
+    terms: list[Object] | None = ((volume["spec"].get("nodeAffinity") or {}).get("required") or {}).get(
+        "nodeSelectorTerms"
+    )
+    return terms

@@ -1,1 +1,0 @@
-"""The steps of a reconcile, one file for each policy."""

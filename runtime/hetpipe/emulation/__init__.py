@@ -1,0 +1,4 @@
+"""Makes a CPU core imitate a slower card.
+
+It is all in `pace`.
+"""

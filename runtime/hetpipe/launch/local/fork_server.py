@@ -1,0 +1,35 @@
+"""The process from which all local processes are forked. It has imported torch, and has never touched a GPU."""
+
+import atexit
+import contextlib
+import multiprocessing
+import os
+import signal
+from functools import cache
+from multiprocessing import forkserver, resource_tracker
+from multiprocessing.context import ForkServerContext
+
+PRELOAD = ["hetpipe.launch.local.preload"]
+
+
+@cache
+def fork_context() -> ForkServerContext:
+    """The first call starts the server. It makes its imports meanwhile, and Ctrl-C must not interrupt those."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(PRELOAD)
+    resource_tracker.ensure_running()
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        forkserver.ensure_running()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    atexit.register(_stop)
+    return context
+
+
+def _stop() -> None:
+    """Left to itself it would outlive the launcher by the second that torch takes to unload."""
+    if pid := getattr(getattr(forkserver, "_forkserver", None), "_forkserver_pid", None):
+        with contextlib.suppress(ProcessLookupError, ChildProcessError):
+            os.kill(pid, signal.SIGKILL)
+            os.waitpid(pid, 0)

@@ -1,1 +1,0 @@
-"""Runs an attempt as processes on this machine."""

@@ -1,1 +1,0 @@
-"""Starts, watches and ends one training process, in a pod or under `hetpipe run`."""

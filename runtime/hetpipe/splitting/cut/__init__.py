@@ -1,0 +1,4 @@
+"""Divides a traced model into layers, and writes the code for a run of them.
+
+Read `liveness` (where a cut is legal), `layers`, `segments`, then `splitter`, which joins them.
+"""

@@ -1,0 +1,4 @@
+"""Runs one stage's part of the model.
+
+`eager_stage` calls the user's code for a whole model, and `graph_stage` runs the layers of a cut one.
+"""

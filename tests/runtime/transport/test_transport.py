@@ -1,0 +1,99 @@
+"""Messages over real Gloo groups."""
+
+import random
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from hetpipe.transport.buffers import MOST_SPARES, SMALLEST_BYTES, Buffers
+from hetpipe.transport.link import Lane, Link
+from hetpipe.transport.wire import FRAME_BYTES, Message, TensorSpec
+
+
+@pytest.fixture(scope="module")
+def ends():
+    """The sending end of a link, and the queue in which its messages arrive at the other."""
+    store = dist.HashStore()
+
+    def connect(me):
+        options = dist.ProcessGroupGloo._Options()
+        options._devices = [dist.ProcessGroupGloo.create_device(hostname="127.0.0.1")]
+        lanes = [Lane(dist.ProcessGroupGloo(dist.PrefixStore(str(s), store), int(s != me), 2, options)) for s in (0, 1)]
+        return Link(str(1 - me), lanes[me], lanes[1 - me], torch.device("cpu"), lambda *_: None)
+
+    with ThreadPoolExecutor(2) as pool:
+        near, far = pool.map(connect, (0, 1))
+    arrived = SimpleQueue()
+
+    def deliver(message):
+        if message.kind == "end":
+            raise StopIteration
+        arrived.put(message)
+
+    threading.Thread(target=near.send_forever, daemon=True).start()
+    with ThreadPoolExecutor(1) as pool:
+        receiving = pool.submit(far.receive_forever, deliver, None, True)
+        yield near, arrived
+        near.send(Message("end"))
+        near.flush()
+        assert isinstance(receiving.exception(), StopIteration)
+
+
+TENSORS = {
+    "scalars": [torch.tensor(2.5), torch.tensor(True), torch.tensor(3)],
+    "empty": [torch.empty(0, 3), torch.ones(1), torch.empty(0, dtype=torch.bool)],
+    "odd sizes of each type": [
+        torch.arange(7).to(t) for t in (torch.int8, torch.bfloat16, torch.float64, torch.cfloat)
+    ],
+    "not contiguous": [
+        torch.rand(300, 400).T,
+        torch.rand(5).expand(3, 5),
+        torch.rand(9, 4)[::2, 1:2],
+        torch.rand(4)[::9],
+    ],
+    "conjugate": [torch.rand(3, dtype=torch.cfloat).conj()],
+    "large between small": [torch.rand(3), torch.rand(FRAME_BYTES), torch.rand(5), torch.rand(FRAME_BYTES) > 0.5],
+    "in reused buffers": [torch.rand(3, SMALLEST_BYTES).bfloat16(), torch.rand(SMALLEST_BYTES + 1) > 0.5],
+    "so many that the header outgrows a frame": [torch.full((9,), float(index)) for index in range(5000)],
+}
+
+
+@pytest.mark.parametrize("case", TENSORS)
+def test_tensors_arrive_unchanged_and_in_order(ends, case):
+    link, arrived = ends
+    for number in range(3):
+        link.send(Message("test", {"number": number, "text": 'é\n"', "limit": float("inf")}, TENSORS[case]))
+    for number in range(3):
+        message = arrived.get(timeout=60)
+        assert message.fields == {"number": number, "text": 'é\n"', "limit": float("inf")}
+        for received, sent in zip(message.tensors, TENSORS[case], strict=True):
+            assert received.dtype == sent.dtype and torch.equal(received, sent)
+
+
+def large(values=SMALLEST_BYTES // 4):
+    return TensorSpec("torch.float32", [2, values // 2], None, False)
+
+
+def test_a_buffer_is_reused_only_when_nothing_holds_its_memory():
+    buffers = Buffers()
+    first = buffers.lend(large()).fill_(3)
+    address, weight = first.data_ptr(), torch.ones((), requires_grad=True)
+    loss = (first.requires_grad_()[1] * weight).mean()
+    del first
+    second = buffers.lend(large()).fill_(5)
+    loss.backward()
+    assert weight.grad == 3 and second.data_ptr() != address
+    del loss
+    assert buffers.lend(large()).data_ptr() == address
+
+
+def test_spare_buffers_do_not_pile_up_when_sizes_vary():
+    buffers, draw = Buffers(), random.Random(0)
+    for _ in range(30):
+        layouts = [large(2 * draw.randrange(SMALLEST_BYTES // 8, SMALLEST_BYTES)) for _ in range(4)]
+        assert [list(tensor.shape) for tensor in list(map(buffers.lend, layouts))] == [each.shape for each in layouts]
+    assert len(buffers._spares) == MOST_SPARES
