@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
 
 from hetpipe_core.errors import HetPipeError
@@ -26,6 +26,14 @@ class Record(BaseModel):
 
     def to_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json")
+
+
+def added(*, default: Any = None, **constraints: Any) -> Any:
+    """A field that release 1 lacks. It stays out of the JSON while it has its default.
+
+    Release 1 refuses unknown keys in a spec, even null ones, and a stored attempt must keep its digest.
+    """
+    return Field(default=default, exclude_if=lambda value: value == default, **constraints)
 
 
 def check_format_version(kind: str, found: object, newest: int) -> None:

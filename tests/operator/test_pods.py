@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from hetpipe.devices import LocalCard, UnusableDevice
-from hetpipe.pods import profile as profile_pod
+from hetpipe.launch.pod import profile as profile_pod
 from hetpipe_core.api.manifest import parse_spec
 from hetpipe_core.formats.attempt import HTTP_PORT
 from hetpipe_core.formats.probing import ADDRESS_VARIABLE, LINK_PATH, PROFILE_PATH, LinkReport, Probe, Probing, Report

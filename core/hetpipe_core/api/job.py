@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import ConfigDict, Field, model_validator
 
 from hetpipe_core.api.text_fields import FUNCTION, IMAGE, OBJECT_NAME, PATH_ON_CLAIM
-from hetpipe_core.record import Record
+from hetpipe_core.record import Record, added
 
 GROUP = "hetpipe.io"
 VERSION = "v1alpha1"
@@ -20,6 +20,8 @@ EDITABLE_WHILE_SUSPENDED = ("image", "devices", "plan", "podTemplate", "serverPo
 
 DeviceKind = Literal["gpu", "cpu", "emulated"]
 Precision = Literal["fp32", "bf16", "fp16"]
+FrozenPrecision = Literal["nf4", "int8", "bf16", "fp16"]
+Tracker = Literal["tensorboard", "mlflow", "wandb"]
 Policy = Literal["auto", "nodePartition", "equalDistribution", "hybridDistribution"]
 ServerPlacement = Literal["auto", "local", "roundRobin"]
 Mode = Literal["wsp", "synchronous"]
@@ -58,6 +60,8 @@ class Devices(Section):
     slowdown: float | None = Field(default=None, ge=1, le=10_000)
     """With `kind: emulated`: how many times slower than one CPU core the fastest card runs. Raise it until the
     machine's cores are no longer the limit."""
+    stages_per_card: int | None = added(default=None, ge=1, le=64)
+    """For `hetpipe run` only: this many stages share each card, each with an equal part of its memory."""
 
     @model_validator(mode="after")
     def _ordered(self) -> "Devices":
@@ -81,6 +85,9 @@ class PlanPins(Section):
     """Give faster workers larger minibatches, keeping the mean at `batchSize`."""
     recompute: bool | None = None
     """Make every stage but the last recompute its activations in the backward pass, or forbid it."""
+    microbatches: int | None = added(default=None, ge=1, le=4096)
+    """A minibatch passes in this many parts, and still makes one optimizer step. Setting it waives the check that the
+    parts give the whole's loss and gradients."""
 
 
 class Sync(Section):
@@ -115,11 +122,18 @@ class Output(Section):
     """The PersistentVolumeClaim that gets checkpoints and results. ReadWriteOnce is enough."""
     path: Annotated[str, Field(max_length=1024), PATH_ON_CLAIM] | None = None
     """The job's folder on the claim. Unset, it is the job's name."""
+    weights: Literal["all", "trainable"] | None = added(default=None)
+    """Whether `model.safetensors` holds `all` of the model's weights, or only the `trainable` ones. Unset, all."""
 
 
 class Checkpoint(Section):
     every_seconds: int | None = Field(default=None, ge=1, le=31_536_000)
     """Training time between checkpoints. Unset, it is 300 s, or ten times what a checkpoint takes if that is more."""
+    every_minibatches: int | None = added(default=None, ge=1, le=2**53)
+    """Also checkpoint after about this many minibatches of all workers."""
+    keep_best: str | None = added(default=None, min_length=1, max_length=256)
+    """Also keep the checkpoint of the best evaluation, by `evalLoss` or by a metric's name. The lowest value is best,
+    or with `max:` before the name the highest, as in `max:accuracy`."""
     keep: int = Field(default=2, ge=1, le=1000)
     """How many of the newest checkpoints stay."""
     resume_from: str | None = Field(default=None, min_length=1, max_length=1024)
@@ -130,6 +144,8 @@ class Checkpoint(Section):
 class Evaluation(Section):
     every_minibatches: int | None = Field(default=None, ge=1, le=2**53)
     """Evaluate after about this many minibatches of all workers, as well as before and after training."""
+    patience: int | None = added(default=None, ge=1, le=1_000_000)
+    """End the job after this many evaluations without a new best, by `checkpoint.keepBest` or else by the loss."""
 
 
 class JobSpec(Section):
@@ -153,6 +169,20 @@ class JobSpec(Section):
     """Whether each epoch takes the samples in a new random order."""
     precision: Precision = "fp32"
     """The autocast type. Trainable weights and servers stay at 32 bits; `fp16` is loss-scaled."""
+    frozen_precision: FrozenPrecision | None = added(default=None)
+    """Each stage converts its own frozen weights to this as it loads them. Results keep the original precision."""
+    compile: bool | None = added(default=None)
+    """Run `torch.compile` inside each stage."""
+    ema: float | None = added(default=None, gt=0, lt=1)
+    """Keep an average of the trainable weights that decays by this factor with each optimizer step, and write it to
+    `model-ema.safetensors`."""
+    report: list[Tracker] | None = added(default=None, max_length=3)
+    """Trackers that get each row of `history.jsonl`: `tensorboard`, `mlflow` or `wandb`. They are set up by their
+    usual environment variables."""
+    skip_minibatches: int | None = added(default=None, ge=0, le=2**31 - 1)
+    """How many minibatches may raise an exception or give NaN, and be skipped, before the job fails. Unset, none."""
+    stall_seconds: int | None = added(default=None, ge=1, le=2**31 - 1)
+    """A stage that spends this long on one pass or on loading one minibatch counts as lost. Unset, it is 600 s."""
     clip_norm: float | None = Field(default=None, ge=0)
     """The largest gradient norm; 0 turns clipping off. Unset, it is 1 under WSP and off in synchronous mode."""
     loader_processes: int = Field(default=0, ge=0, le=128)

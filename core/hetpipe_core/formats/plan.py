@@ -1,4 +1,4 @@
-"""The plan: the whole contract between those who start processes and the processes.
+"""The plan: which device trains which layers, and how workers share their updates.
 
 The model's trainable weights form one flat vector, in the order of the layers that own them. A stage therefore owns
 one span of it, and a server a list of spans.
@@ -9,7 +9,8 @@ from typing import Any
 from pydantic import Field
 
 from hetpipe_core.api.job import DeviceKind, JobSpec, Merge, Mode, Policy, ServerPlacement, WeightVersion
-from hetpipe_core.record import Record, check_format_version
+from hetpipe_core.formats.profile import Division
+from hetpipe_core.record import Record, added, check_format_version
 
 PLAN_VERSION = 1
 
@@ -56,6 +57,8 @@ class StagePlan(Record):
 class WorkerPlan(Record):
     batch_size: int
     stages: list[StagePlan] = Field(min_length=1)
+    microbatches: int = added(default=1, ge=1)
+    """The parts in which each minibatch passes. With several, `Plan.in_flight` does not apply to this worker."""
 
 
 class ServerPlan(Record):
@@ -137,6 +140,21 @@ class Plan(Record):
     servers: list[ServerPlan] = Field(min_length=1)
     """At most one a node. Their shards cover the flat vector once. A lone worker exchanges nothing."""
     explanation: Explanation | None = None
+    division: Division = added(default="operators")
+    """The division to which its layer numbers refer."""
+    check_microbatches: bool = added(default=False)
+    """Whether the stages must check at start that a minibatch's parts give the whole's loss and gradients."""
+    checkpoint_mib: int | None = added(default=None)
+    """The predicted size of one checkpoint."""
+
+    @property
+    def saves_every_optimizer(self) -> bool:
+        """Whether a checkpoint holds each worker's optimizer state, and not only worker 0's.
+
+        That serves only to resume exactly. WSP repeats exactly only if every minibatch waits for the one before it to
+        be merged; otherwise the weights depend on when each merge arrives.
+        """
+        return self.sync.mode == "wsp" and self.sync.wave_length == 1 and self.sync.clock_distance == 0
 
     @property
     def layer_count(self) -> int:

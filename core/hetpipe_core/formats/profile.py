@@ -1,12 +1,18 @@
 """A model's sizes and times, layer by layer. Keys are snake_case, as in published layer profiles."""
 
+from typing import Literal
+
 from pydantic import ConfigDict, Field
 
-from hetpipe_core.record import Record
+from hetpipe_core.record import Record, added
 
 PROFILE_VERSION = 1
 CPU = "cpu"
 """The product under which times measured on one CPU core are filed."""
+
+Division = Literal["operators", "blocks"]
+"""How a model is divided into layers. `blocks` keeps the model's repeated modules whole, and runs them as written.
+`operators` may also cut inside them, and is all that release 1 knows. A layer's number holds for one division only."""
 
 
 class ProfileRecord(Record):
@@ -33,6 +39,20 @@ class Layer(ProfileRecord):
     """Per minibatch, what crosses that cut at any batch size: mostly trainable weights that later layers use too."""
     borrowed_bytes: int = Field(0, ge=0)
     """Frozen weights of earlier layers that this one reads. Its stage keeps a copy."""
+    peak_bytes: int | None = added(default=None, ge=0)
+    """Per sample, the most that is in use during its two passes, `stored_bytes` included and weights aside."""
+    source_bytes: int = added(default=0, ge=0)
+    """Of `parameter_bytes`: frozen weights that come from a file, which checkpoints therefore do not store."""
+    mapped_bytes: int = added(default=0, ge=0)
+    """Of `source_bytes`: those that a CPU device uses straight from their file, at no cost in private memory."""
+
+
+class Tie(ProfileRecord):
+    """A trainable weight that several layers use. Its owner's stage sends it directly to the readers' stages."""
+
+    size_bytes: int = Field(ge=0)
+    owner: int = Field(ge=0)
+    readers: list[int]
 
 
 class CardProfile(ProfileRecord):
@@ -41,6 +61,8 @@ class CardProfile(ProfileRecord):
     memory_mib: int | None = Field(None, ge=0)
     optimizer_seconds: float | None = Field(None, ge=0)
     """One optimizer step over all trainable weights."""
+    free_mib: int | None = added(default=None, ge=0)
+    """What a process that has started CUDA can still allocate on it."""
 
 
 class Profile(ProfileRecord):
@@ -60,3 +82,10 @@ class Profile(ProfileRecord):
     """The peak RAM of a process that runs the task's function and splits its model."""
     unsplittable: str | None = None
     """Why the model could not be cut. It then has one layer."""
+    division: Division = added(default="operators")
+    ties: list[Tie] | None = added(default=None)
+    """Unset in release 1's profiles, which give only each layer's `tied_bytes`."""
+    microbatches_checked: bool = added(default=False)
+    """Whether the parts of a minibatch were compared with the whole."""
+    indivisible: str | None = added(default=None)
+    """Why the parts of a minibatch do not give the whole's loss and gradients, if they were found not to."""

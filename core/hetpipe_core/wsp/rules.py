@@ -9,6 +9,9 @@ With two stages, inFlight = waveLength = 2 and D = 0, a worker runs like this (F
 Minibatch 3 goes on while wave 0 is exchanged; minibatch 4 would end wave 1, so it waits for clock 1.
 
 A *staggered* plan shifts the end of the wave for each fragment of the weights (see routes.py), and waits sooner.
+
+A worker may split each minibatch into *microbatches*. Its pipeline then fills with those, and under WSP it drains
+before each optimizer step, so that its stages need only one version of their weights.
 """
 
 from dataclasses import dataclass
@@ -25,11 +28,21 @@ class Rules:
     clock_distance: int = 0
     synchronous: bool = False
     staggered: bool = False
+    microbatches: int = 1
 
     @classmethod
-    def of(cls, plan: Plan) -> "Rules":
-        sync = plan.sync
-        return cls(plan.in_flight, sync.wave_length, sync.clock_distance, sync.mode == "synchronous", sync.staggered)
+    def of(cls, plan: Plan, worker: int = 0) -> "Rules":
+        sync, microbatches = plan.sync, plan.workers[worker].microbatches
+        synchronous = sync.mode == "synchronous"
+        return cls(plan.in_flight, sync.wave_length, sync.clock_distance, synchronous, sync.staggered, microbatches)
+
+    @property
+    def microbatches_per_step(self) -> int:
+        """Those whose gradients add up to one optimizer step."""
+        return self.microbatches * (self.wave_length if self.synchronous else 1)
+
+    def minibatch_of(self, microbatch: int) -> int:
+        return ceil_div(microbatch, self.microbatches)
 
     @property
     def grace(self) -> int:
@@ -56,18 +69,21 @@ class Rules:
         return max(0, minibatch - (global_staleness + 1))
 
     def held(self, stage: int, stages: int) -> int:
-        """The most minibatches between their forward and backward pass on one stage.
+        """The most microbatches between their forward and backward pass on one stage.
 
         Each stage holds one fewer than the stage before it, as far as that leaves the pipeline full.
         """
         if stage == stages - 1:
             return 1
+        if self.microbatches > 1:
+            return min(self.microbatches_per_step, stages - stage)
         return min(self.in_flight, max(self.in_flight, stages) - stage)
 
 
 class Pass(NamedTuple):
     direction: Literal["forward", "backward"]
-    minibatch: int
+    microbatch: int
+    """Counted from 1 over the whole attempt. Where minibatches are not split, it is the minibatch's number."""
 
 
 @dataclass
@@ -78,9 +94,9 @@ class StageSchedule:
     stage: int
     stages: int
     inputs: int = 0
-    """Minibatches whose input is here. On the first stage: those that the job lets it start."""
+    """Microbatches whose input is here. On the first stage: those that the job lets it start."""
     gradients: int = 0
-    """Minibatches whose gradient is here. The last stage makes its own."""
+    """Microbatches whose gradient is here. The last stage makes its own."""
     merged: int = 0
     """Minibatches of every worker whose updates the stage's weights include."""
     forwards: int = 0
@@ -95,18 +111,24 @@ class StageSchedule:
         return None
 
     def waits_on_clock(self) -> bool:
-        return self._could_start() and self.merged < self.rules.must_see(self.forwards + 1)
+        return self._could_start() and self.is_behind()
+
+    def is_behind(self) -> bool:
+        """Whether the next forward pass needs updates that the weights lack."""
+        return self.merged < self.rules.must_see(self.rules.minibatch_of(self.forwards + 1))
 
     def finish(self, done: Pass) -> None:
         if done.direction == "backward":
-            self.backwards = done.minibatch
+            self.backwards = done.microbatch
             return
-        self.forwards = done.minibatch
+        self.forwards = done.microbatch
         if self.stage == self.stages - 1:
-            self.gradients = done.minibatch
+            self.gradients = done.microbatch
 
     def _could_start(self) -> bool:
         holding = self.forwards - self.backwards
+        if holding and self.rules.microbatches > 1 and self.forwards % self.rules.microbatches_per_step == 0:
+            return False  # the next one needs the weights after this step
         return self.forwards < self.inputs and holding < self.rules.held(self.stage, self.stages)
 
 

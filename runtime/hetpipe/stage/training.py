@@ -43,7 +43,7 @@ class Training:
             self._listen()
             if step := schedule.next():
                 self._paused = False
-                (self._forward if step.direction == "forward" else self._backward)(step.minibatch)
+                (self._forward if step.direction == "forward" else self._backward)(step.microbatch)
                 schedule.finish(step)
                 continue
             self._context.timeline.idle()

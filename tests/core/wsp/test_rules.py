@@ -47,7 +47,7 @@ class World:
         self.at(self.link_free[link], action, *arguments)
 
     def check(self, key, step):
-        rules, schedule, p = self.rules, self.stages[key], step.minibatch
+        rules, schedule, p = self.rules, self.stages[key], step.microbatch
         if step.direction == "backward":
             assert p == schedule.backwards + 1 <= schedule.forwards
             return
@@ -59,7 +59,7 @@ class World:
         self.most_in_flight[key[0]] = max(self.most_in_flight[key[0]], p - schedule.backwards)
 
     def finish(self, key, step):
-        (w, s), p = key, step.minibatch
+        (w, s), p = key, step.microbatch
         self.busy.remove(key)
         self.stages[key].finish(step)
         if step.direction == "forward" and (w, s + 1) in self.stages:

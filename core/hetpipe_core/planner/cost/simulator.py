@@ -68,7 +68,7 @@ def simulate(
                     continue
                 if stage > 0:
                     send(_GRADIENT, stage - 1, stage - 1)
-                if rules.ends_wave(done.minibatch):
+                if rules.ends_wave(done.microbatch):
                     pulled[stage] = max(now + exchange_seconds + timing.step, pulled[stage] + wave_seconds)
                     heapq.heappush(events, (pulled[stage], _CLOCK, stage))
 
