@@ -60,7 +60,8 @@ def _type(field: Schema, section: str | None = None) -> str:
     if "minimum" not in field:
         return kind
     lowest = f"{kind} {'>' if field.get('exclusiveMinimum') else '≥'} {field['minimum']:,}"
-    return f"{lowest}, ≤ {field['maximum']:,}" if field.get("maximum", 2**24) < 2**24 else lowest
+    below = "<" if field.get("exclusiveMaximum") else "≤"
+    return f"{lowest}, {below} {field['maximum']:,}" if field.get("maximum", 2**24) < 2**24 else lowest
 
 
 def _default(field: Schema) -> str:

@@ -10,7 +10,8 @@ _KEPT = {
     *("type", "format", "enum", "required", "minimum", "maximum", "minLength", "maxLength", "minItems", "maxItems"),
     "x-kubernetes-validations",
 }
-_CONVERTED = {"properties", "items", "additionalProperties", "description", "default", "exclusiveMinimum", "title"}
+_EXCLUSIVE = {"exclusiveMinimum": "minimum", "exclusiveMaximum": "maximum"}
+_CONVERTED = {"properties", "items", "additionalProperties", "description", "default", "title", *_EXCLUSIVE}
 
 
 def structural_schema(model: type[BaseModel], defaults: bool) -> Schema:
@@ -33,8 +34,9 @@ def _convert(node: Schema, definitions: dict[str, Schema], defaults: bool) -> Sc
     schema |= {key: value for key, value in node.items() if key in _KEPT}
     if node["type"] == "integer":
         schema["format"] = "int64"
-    if "exclusiveMinimum" in node:
-        schema |= {"minimum": node["exclusiveMinimum"], "exclusiveMinimum": True}
+    for exclusive, bound in _EXCLUSIVE.items():
+        if exclusive in node:
+            schema |= {bound: node[exclusive], exclusive: True}
     if defaults and node.get("default") is not None:
         schema["default"] = {} if node["type"] == "object" else node["default"]
     if "items" in node:

@@ -139,6 +139,51 @@ spec:
                 - fp16
                 type: string
                 default: fp32
+              frozenPrecision:
+                description: Each stage converts its own frozen weights to this as it loads them. Results keep the original
+                  precision.
+                enum:
+                - nf4
+                - int8
+                - bf16
+                - fp16
+                type: string
+              compile:
+                description: Run `torch.compile` inside each stage.
+                type: boolean
+              ema:
+                description: Keep an average of the trainable weights that decays by this factor with each optimizer step,
+                  and write it to `model-ema.safetensors`.
+                type: number
+                minimum: 0
+                exclusiveMinimum: true
+                maximum: 1
+                exclusiveMaximum: true
+              report:
+                description: 'Trackers that get each row of `history.jsonl`: `tensorboard`, `mlflow` or `wandb`. They are
+                  set up by their usual environment variables.'
+                maxItems: 3
+                type: array
+                items:
+                  enum:
+                  - tensorboard
+                  - mlflow
+                  - wandb
+                  type: string
+              skipMinibatches:
+                description: How many minibatches may raise an exception or give NaN, and be skipped, before the job fails.
+                  Unset, none.
+                maximum: 2147483647
+                minimum: 0
+                type: integer
+                format: int64
+              stallSeconds:
+                description: A stage that spends this long on one pass or on loading one minibatch counts as lost. Unset,
+                  it is 600 s.
+                maximum: 2147483647
+                minimum: 1
+                type: integer
+                format: int64
               clipNorm:
                 description: The largest gradient norm; 0 turns clipping off. Unset, it is 1 under WSP and off in synchronous
                   mode.
@@ -221,6 +266,13 @@ spec:
                     maximum: 10000
                     minimum: 1
                     type: number
+                  stagesPerCard:
+                    description: 'For `hetpipe run` only: this many stages share each card, each with an equal part of its
+                      memory.'
+                    maximum: 64
+                    minimum: 1
+                    type: integer
+                    format: int64
                 x-kubernetes-validations:
                 - rule: '!has(self.max) || self.min <= self.max'
                   message: must not exceed max
@@ -272,6 +324,13 @@ spec:
                   recompute:
                     description: Make every stage but the last recompute its activations in the backward pass, or forbid it.
                     type: boolean
+                  microbatches:
+                    description: A minibatch passes in this many parts, and still makes one optimizer step. Setting it waives
+                      the check that the parts give the whole's loss and gradients.
+                    maximum: 4096
+                    minimum: 1
+                    type: integer
+                    format: int64
               sync:
                 description: How workers share their updates.
                 type: object
@@ -365,6 +424,13 @@ spec:
                     x-kubernetes-validations:
                     - message: should be a path inside the claim, with no leading / and no ..
                       rule: self.matches("^((\\.|[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.\\.[^/\\x00-\\x1f]+)(/+(\\.|[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.\\.[^/\\x00-\\x1f]+))*/*)$")
+                  weights:
+                    description: Whether `model.safetensors` holds `all` of the model's weights, or only the `trainable` ones.
+                      Unset, all.
+                    enum:
+                    - all
+                    - trainable
+                    type: string
               checkpoint:
                 description: When the job saves its state, and where it starts from.
                 type: object
@@ -377,6 +443,18 @@ spec:
                     minimum: 1
                     type: integer
                     format: int64
+                  everyMinibatches:
+                    description: Also checkpoint after about this many minibatches of all workers.
+                    maximum: 9007199254740992
+                    minimum: 1
+                    type: integer
+                    format: int64
+                  keepBest:
+                    description: Also keep the checkpoint of the best evaluation, by `evalLoss` or by a metric's name. The
+                      lowest value is best, or with `max:` before the name the highest, as in `max:accuracy`.
+                    maxLength: 256
+                    minLength: 1
+                    type: string
                   keep:
                     description: How many of the newest checkpoints stay.
                     maximum: 1000
@@ -401,6 +479,13 @@ spec:
                   everyMinibatches:
                     description: Evaluate after about this many minibatches of all workers, as well as before and after training.
                     maximum: 9007199254740992
+                    minimum: 1
+                    type: integer
+                    format: int64
+                  patience:
+                    description: End the job after this many evaluations without a new best, by `checkpoint.keepBest` or else
+                      by the loss.
+                    maximum: 1000000
                     minimum: 1
                     type: integer
                     format: int64
@@ -490,6 +575,32 @@ spec:
             - rule: '(has(self.precision) ? has(oldSelf.precision) && self.precision == oldSelf.precision : !has(oldSelf.precision))'
               message: cannot change; make a new job
               fieldPath: .precision
+              reason: FieldValueForbidden
+            - rule: '(has(self.frozenPrecision) ? has(oldSelf.frozenPrecision) && self.frozenPrecision == oldSelf.frozenPrecision
+                : !has(oldSelf.frozenPrecision))'
+              message: cannot change; make a new job
+              fieldPath: .frozenPrecision
+              reason: FieldValueForbidden
+            - rule: '(has(self.compile) ? has(oldSelf.compile) && self.compile == oldSelf.compile : !has(oldSelf.compile))'
+              message: cannot change; make a new job
+              fieldPath: .compile
+              reason: FieldValueForbidden
+            - rule: '(has(self.ema) ? has(oldSelf.ema) && self.ema == oldSelf.ema : !has(oldSelf.ema))'
+              message: cannot change; make a new job
+              fieldPath: .ema
+              reason: FieldValueForbidden
+            - rule: '(has(self.report) ? has(oldSelf.report) && self.report == oldSelf.report : !has(oldSelf.report))'
+              message: cannot change; make a new job
+              fieldPath: .report
+              reason: FieldValueForbidden
+            - rule: '(has(self.skipMinibatches) ? has(oldSelf.skipMinibatches) && self.skipMinibatches == oldSelf.skipMinibatches
+                : !has(oldSelf.skipMinibatches))'
+              message: cannot change; make a new job
+              fieldPath: .skipMinibatches
+              reason: FieldValueForbidden
+            - rule: '(has(self.stallSeconds) ? has(oldSelf.stallSeconds) && self.stallSeconds == oldSelf.stallSeconds : !has(oldSelf.stallSeconds))'
+              message: cannot change; make a new job
+              fieldPath: .stallSeconds
               reason: FieldValueForbidden
             - rule: '(has(self.clipNorm) ? has(oldSelf.clipNorm) && self.clipNorm == oldSelf.clipNorm : !has(oldSelf.clipNorm))'
               message: cannot change; make a new job
