@@ -12,7 +12,8 @@ from hetpipe_core.api.job import DeviceKind, JobSpec, Merge, Mode, Policy, Serve
 from hetpipe_core.formats.profile import Division
 from hetpipe_core.record import Record, added, check_format_version
 
-PLAN_VERSION = 1
+PLAN_VERSION = 2
+"""The newest format. A plan has version 2 only if release 1 would misread it: with blocks, or with microbatches."""
 
 Span = tuple[int, int]
 """Positions in the flat vector of trainable weights: from the first up to, not including, the second."""
@@ -129,7 +130,7 @@ class Explanation(Record):
 
 
 class Plan(Record):
-    format_version: int = PLAN_VERSION
+    format_version: int = 1
     device_kind: DeviceKind
     in_flight: int
     samples_per_second: float

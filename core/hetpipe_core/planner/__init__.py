@@ -6,7 +6,7 @@ Read `make_plan` below, then `inputs`, `cost`, `partition`, `search` and `report
 from collections.abc import Collection
 
 from hetpipe_core.api.job import JobSpec
-from hetpipe_core.formats.plan import Alternative, Plan
+from hetpipe_core.formats.plan import PLAN_VERSION, Alternative, Plan
 from hetpipe_core.formats.profile import Profile
 from hetpipe_core.gpus import Inventory
 from hetpipe_core.planner.inputs.conditions import Links, NoPlanError
@@ -15,7 +15,7 @@ from hetpipe_core.planner.inputs.profile_file import check_profile, load_profile
 from hetpipe_core.planner.inputs.sizes import SEARCH_POSITIONS
 from hetpipe_core.planner.report.all_reduce import all_reduce
 from hetpipe_core.planner.report.assembly import assemble
-from hetpipe_core.planner.report.refusal import check_counts, check_memory, no_plan
+from hetpipe_core.planner.report.refusal import check_counts, check_memory, check_version, no_plan
 from hetpipe_core.planner.search.groupings import Search
 from hetpipe_core.planner.search.policies import POLICIES
 
@@ -31,15 +31,20 @@ def make_plan(
     extra_headroom: float = 0.0,
     samples_per_step: int | None = None,
     coordinator_nodes: Collection[str] | None = None,
+    plan_version: int = PLAN_VERSION,
 ) -> Plan:
     """The fastest plan that fits, or `NoPlanError`. The same input gives the same plan.
 
     `extra_headroom` is a further share of each card's memory to leave free, such as 0.1 after running out of it.
     `samples_per_step` is an earlier synchronous plan's `sync.samples_per_wave`, which this one keeps.
     `coordinator_nodes` are the nodes on which server 0 may run; unset, it may run on any.
+    `plan_version` is the newest format that the job's images read. With 1, the plan suits release 1's runtime.
     """
     check_profile(profile)
-    problem = Problem(spec, inventory, profile, links, extra_headroom, samples_per_step, coordinator_nodes)
+    problem = Problem(
+        spec, inventory, profile, links, extra_headroom, samples_per_step, coordinator_nodes, plan_version
+    )
+    check_version(problem)
     check_counts(problem)
     check_memory(problem)
     policy = spec.plan.policy

@@ -16,3 +16,8 @@ class Links(Record):
 
 class NoPlanError(HetPipeError):
     """The job does not fit these devices. It might fit more, or larger ones."""
+
+    def __init__(self, message: str, finer_cuts_may_help: bool = False) -> None:
+        super().__init__(message)
+        self.finer_cuts_may_help = finer_cuts_may_help
+        """The profile keeps blocks whole, and one that is divided into operators might give a plan."""

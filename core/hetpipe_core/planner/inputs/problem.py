@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from hetpipe_core.api.job import JobSpec
-from hetpipe_core.formats.plan import resolve_sync
+from hetpipe_core.formats.plan import PLAN_VERSION, resolve_sync
 from hetpipe_core.formats.profile import Profile
 from hetpipe_core.gpus import Host, Inventory
 from hetpipe_core.gpus.scheduling import Template
@@ -58,8 +58,10 @@ class Problem:
         extra_headroom: float = 0.0,
         samples_per_step: int | None = None,
         coordinator_nodes: Collection[str] | None = None,
+        plan_version: int = PLAN_VERSION,
     ) -> None:
         self.spec, self.inventory, self.profile = spec, inventory, profile
+        self.plan_version = plan_version
         self.sync = resolve_sync(spec, 1, 1)
         self.synchronous = spec.sync.mode == "synchronous"
         self.samples_per_step = samples_per_step if self.synchronous else None

@@ -16,7 +16,7 @@ _ADVICE = "write a new one with `hetpipe profile`"
 
 
 class _Header(ProfileRecord):
-    format_version: int = PROFILE_VERSION
+    format_version: int = 1
 
 
 def load_profile(path: Path) -> Profile:

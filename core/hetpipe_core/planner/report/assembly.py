@@ -35,7 +35,9 @@ def assemble(problem: Problem, prediction: Prediction, alternatives: list[Altern
     cpu = _CpuRequests(problem, prediction)
     resources = [iter(pool.resources) for pool in problem.pools]
     rate = minibatches / prediction.limit.seconds
-    return Plan(
+    plan = Plan(
+        format_version=2 if problem.profile.division == "blocks" else 1,
+        division=problem.profile.division,
         device_kind=problem.spec.devices.kind,
         in_flight=layout.in_flight,
         samples_per_second=prediction.samples_per_second,
@@ -55,6 +57,18 @@ def assemble(problem: Problem, prediction: Prediction, alternatives: list[Altern
         ],
         explanation=explain(problem, prediction, samples, alternatives),
     )
+    return plan.model_copy(update={"checkpoint_mib": math.ceil(_checkpoint_bytes(problem, plan) / MIB)})
+
+
+def _checkpoint_bytes(problem: Problem, plan: Plan) -> float:
+    profile, trainable = problem.profile, problem.sizes.trainable.item(-1)
+    weights = sum(layer.parameter_bytes for layer in profile.layers)
+    optimizer = profile.optimizer_copies * trainable
+    if problem.plan_version == 1:
+        return weights + len(plan.workers) * optimizer
+    in_source_files = sum(min(layer.source_bytes, layer.parameter_bytes) for layer in profile.layers)
+    optimizers = len(plan.workers) if plan.saves_every_optimizer else 1
+    return weights - in_source_files + optimizers * optimizer + (trainable if problem.spec.ema else 0)
 
 
 class _CpuRequests:

@@ -17,24 +17,51 @@ from hetpipe_core.planner.search.policies import largest_first, policy_groupings
 from hetpipe_core.planner.search.seeds import single_pipelines
 
 
+def check_version(problem: Problem) -> None:
+    """Refuse what release 1's runtime cannot run, if the plan is for that."""
+    if problem.plan_version > 1:
+        return
+    if (problem.spec.plan.microbatches or 1) > 1:
+        raise HetPipeError(
+            "plan.microbatches is set, but the job's image has a HetPipe that cannot split a minibatch; "
+            "rebuild the image with a newer HetPipe, or leave the field out"
+        )
+    if problem.profile.division == "blocks":
+        raise NoPlanError(
+            "the profile keeps the model's blocks whole, but one of the job's images has a HetPipe that cannot run "
+            "them so; rebuild that image with a newer HetPipe",
+            finer_cuts_may_help=True,
+        )
+
+
+def _has_finer_cuts(problem: Problem) -> bool:
+    return problem.profile.division == "blocks" and not problem.profile.unsplittable
+
+
+def _too_few_layers(problem: Problem, message: str) -> HetPipeError:
+    return NoPlanError(message, finer_cuts_may_help=True) if _has_finer_cuts(problem) else HetPipeError(message)
+
+
 def check_counts(problem: Problem) -> None:
     """Refuse what no search could satisfy. Contradictions in the job are not a `NoPlanError`: waiting is no use."""
     spec, pins, layers = problem.spec, problem.spec.plan, problem.sizes.layers
     if (pins.stages_per_worker or 1) > layers:
         why = f" ({problem.profile.unsplittable})" if problem.profile.unsplittable else ""
-        raise HetPipeError(
+        raise _too_few_layers(
+            problem,
             f"plan.stagesPerWorker is {pins.stages_per_worker}, but the model can be cut into at most {layers}{why}; "
-            "lower it or leave it out"
+            "lower it or leave it out",
         )
     if spec.devices.max and problem.fewest_devices > spec.devices.max:
         raise HetPipeError(
             f"{_demand(problem)}, but devices.max is {spec.devices.max}; raise devices.max or ask for fewer"
         )
     if pins.workers and spec.devices.min > (most := pins.workers * (pins.stages_per_worker or layers)):
-        raise HetPipeError(
+        message = (
             f"devices.min is {spec.devices.min}, but with plan.workers at {pins.workers} the job can use at most "
             f"{most} devices; lower devices.min or raise plan.workers"
         )
+        raise HetPipeError(message) if pins.stages_per_worker else _too_few_layers(problem, message)
     if len(problem.devices) < problem.fewest_devices:
         raise NoPlanError(f"{_demand(problem)}, but {_supply(problem)}")
     if not problem.coordinators:
@@ -50,7 +77,7 @@ def check_memory(problem: Problem) -> None:
     least = sizes.frozen + copies * sizes.trainable + problem.spec.batch_size * sizes.stored
     rooms = sorted((max(problem.pools[device].card.room_bytes, 0) for device in problem.devices), reverse=True)
     if np.diff(least).max() > rooms[0] or least[-1] > sum(rooms[: problem.most_devices]):
-        raise NoPlanError(_short_of_memory(problem, "auto"))
+        raise _short_of_memory(problem, "auto")
 
 
 def _demand(problem: Problem) -> str:
@@ -93,7 +120,7 @@ def no_plan(problem: Problem, policy: Policy) -> NoPlanError:
     layouts = (arranger.arrange(g, problem.in_flight_choices(max(map(len, g)))[0]) for g in allowed)
     if occupancies := [Occupancy(problem, layout) for layout in layouts if layout]:
         return NoPlanError(_short_of_ram(problem, max(occupancies, key=lambda each: min(each.free_ram.values()))))
-    return NoPlanError(_short_of_memory(problem, policy))
+    return _short_of_memory(problem, policy)
 
 
 def _short_of_ram(problem: Problem, occupancy: Occupancy) -> str:
@@ -113,7 +140,7 @@ def _short_of_ram(problem: Problem, occupancy: Occupancy) -> str:
     )
 
 
-def _short_of_memory(problem: Problem, policy: Policy) -> str:
+def _short_of_memory(problem: Problem, policy: Policy) -> NoPlanError:
     spec, pins, layers = problem.spec, problem.spec.plan, problem.sizes.layers
     cards = [problem.pools[device].card for device in largest_first(problem)[: problem.most_devices]]
     largest, exchanging, batch = cards[0], (pins.workers or 1) > 1, spec.batch_size
@@ -134,7 +161,8 @@ def _short_of_memory(problem: Problem, policy: Policy) -> str:
         f"of which a stage may use {_mib(max(largest.room_bytes, 0))}"
     )
     cures = []
-    if alone(worst, batch) > largest.room_bytes:
+    one_layer_too_large = alone(worst, batch) > largest.room_bytes
+    if one_layer_too_large:
         cause = f"{layer} at batchSize {batch}, but {card}"
         fixed = [(alone(index, 0), alone(index, 1) - alone(index, 0)) for index in range(layers)]
         size = min((largest.room_bytes - base) / max(each, 1e-9) for base, each in fixed)
@@ -160,7 +188,10 @@ def _short_of_memory(problem: Problem, policy: Policy) -> str:
     cures += ["leaving out plan.recompute"] * (pins.recompute is not None)
     cures += ["an optimizer with less state or fewer trainable weights"]
     why_whole = f". It cannot be cut: {problem.profile.unsplittable}" if problem.profile.unsplittable else ""
-    return f"the model does not fit: {cause}{why_whole}. What would help: {'; '.join(cures)}"
+    return NoPlanError(
+        f"the model does not fit: {cause}{why_whole}. What would help: {'; '.join(cures)}",
+        finer_cuts_may_help=one_layer_too_large and _has_finer_cuts(problem),
+    )
 
 
 def _mib(size: float) -> str:
