@@ -1,12 +1,13 @@
 """A model's sizes and times, layer by layer. Keys are snake_case, as in published layer profiles."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import ConfigDict, Field
 
 from hetpipe_core.record import Record, added
 
-PROFILE_VERSION = 1
+PROFILE_VERSION = 2
+"""The newest. Only a profile in blocks needs it: release 1 would apply its layer numbers to another division."""
 CPU = "cpu"
 """The product under which times measured on one CPU core are filed."""
 
@@ -36,7 +37,8 @@ class Layer(ProfileRecord):
     cut_bytes: int | None = Field(None, ge=0)
     """Per sample, all that crosses a cut after this layer. Unset, it follows from `inputs` and `output_bytes`."""
     tied_bytes: int = Field(0, ge=0)
-    """Per minibatch, what crosses that cut at any batch size: mostly trainable weights that later layers use too."""
+    """Per minibatch, what crosses that cut at any batch size. In version 1 this includes the trainable weights that
+    later layers use too, since release 1 sends them that way. `Profile.fixed_cut_bytes` leaves those out."""
     borrowed_bytes: int = Field(0, ge=0)
     """Frozen weights of earlier layers that this one reads. Its stage keeps a copy."""
     peak_bytes: int | None = added(default=None, ge=0)
@@ -45,6 +47,20 @@ class Layer(ProfileRecord):
     """Of `parameter_bytes`: frozen weights that come from a file, which checkpoints therefore do not store."""
     mapped_bytes: int = added(default=0, ge=0)
     """Of `source_bytes`: those that a CPU device uses straight from their file, at no cost in private memory."""
+    fixed_stored_bytes: int = added(default=0, ge=0)
+    """Of what a pass keeps, the part that is the same at any batch size, such as autocast's copies of the weights.
+    `stored_bytes` includes a share of it, and `Profile.stored` takes the two apart."""
+    fixed_peak_bytes: int = added(default=0, ge=0)
+    """The same for `peak_bytes` and `Profile.peak`: also a dequantised weight, or a gradient before it is added up."""
+    step_bytes: int = added(default=0, ge=0)
+    """The optimizer's temporary tensors while it steps this layer's weights alone."""
+
+
+class PassBytes(NamedTuple):
+    """A pass over n samples takes `fixed + n * per_sample` bytes."""
+
+    fixed: float
+    per_sample: float
 
 
 class Tie(ProfileRecord):
@@ -63,10 +79,13 @@ class CardProfile(ProfileRecord):
     """One optimizer step over all trainable weights."""
     free_mib: int | None = added(default=None, ge=0)
     """What a process that has started CUDA can still allocate on it."""
+    step_copies: float = added(default=0.0, ge=0)
+    """How the optimizer's temporary tensors grow with the weights that it steps: 1 for a `foreach` AdamW, and 0 if it
+    takes one tensor at a time. A stage needs this multiple of its trainable weights, or its largest `step_bytes`."""
 
 
 class Profile(ProfileRecord):
-    format_version: int = PROFILE_VERSION
+    format_version: int = 1
     model: str
     layers: list[Layer] = Field(min_length=1)
     seconds: dict[str, dict[int, list[tuple[float, float]]]]
@@ -77,9 +96,10 @@ class Profile(ProfileRecord):
     optimizer_copies: float = Field(2, ge=0)
     """Optimizer state as a multiple of the trainable weights: 2 for Adam, 1 for SGD with momentum."""
     samples: int | None = Field(None, ge=1)
-    """The size of the data set."""
+    """The size of the data set. Unset for a stream of unknown length."""
     startup_mib: int | None = Field(None, ge=0)
-    """The peak RAM of a process that runs the task's function and splits its model."""
+    """The peak private RAM of a process that runs the task's function and splits its model. Pages that are mapped
+    from files do not count, except in release 1's profiles."""
     unsplittable: str | None = None
     """Why the model could not be cut. It then has one layer."""
     division: Division = added(default="operators")
@@ -89,3 +109,27 @@ class Profile(ProfileRecord):
     """Whether the parts of a minibatch were compared with the whole."""
     indivisible: str | None = added(default=None)
     """Why the parts of a minibatch do not give the whole's loss and gradients, if they were found not to."""
+    sized_samples: int = added(default=1, ge=1)
+    """The batch size by which each layer's `stored_bytes` and `peak_bytes` were divided."""
+    notices: list[str] = added(default=[])
+    """What the user should know about the model, the data or these measurements."""
+
+    def stored(self, layer: Layer) -> PassBytes:
+        """What the layer keeps from its forward pass to its backward pass."""
+        total = layer.output_bytes if layer.stored_bytes is None else layer.stored_bytes
+        return self._apart(total, layer.fixed_stored_bytes)
+
+    def peak(self, layer: Layer) -> PassBytes:
+        """The most that the layer uses during its two passes, beside its weights and their summed gradients."""
+        if layer.peak_bytes is None:
+            return self.stored(layer)
+        return self._apart(layer.peak_bytes, layer.fixed_peak_bytes)
+
+    def fixed_cut_bytes(self, index: int) -> int:
+        """What crosses the cut after this layer at any batch size, without the weights in `ties`."""
+        ties = (self.ties or []) if self.format_version == 1 else []
+        passing = sum(tie.size_bytes for tie in ties if tie.owner <= index < max(tie.readers, default=0))
+        return max(0, self.layers[index].tied_bytes - passing)
+
+    def _apart(self, per_sample: int, fixed: int) -> PassBytes:
+        return PassBytes(fixed, max(0.0, per_sample - fixed / self.sized_samples))
