@@ -22,13 +22,30 @@ _SPEC_RULES = [
         "fieldPath": ".sync.waveLength",
     },
     {
-        "rule": "!has(self.checkpoint.resumeFrom) || has(self.output)",
-        "message": "is a path on the output claim, so spec.output must be set",
+        "rule": (
+            "!has(self.checkpoint.resumeFrom) || self.checkpoint.resumeFrom.contains('://')"
+            " || (has(self.output) && has(self.output.claimName))"
+        ),
+        "message": "is no URL, so spec.output must be set to the claim that has this path",
         "fieldPath": ".checkpoint.resumeFrom",
     },
 ]
 _DEVICE_RULES = [
     {"rule": "!has(self.max) || self.min <= self.max", "message": "must not exceed max", "fieldPath": ".min"},
+    {
+        "rule": "!has(self.stagesPerCard)",
+        "message": "is only for hetpipe run, since each stage's pod takes a whole card; leave it out",
+        "fieldPath": ".stagesPerCard",
+    },
+]
+_OUTPUT_RULES = [
+    {"rule": "has(self.claimName) || has(self.url)", "message": "give claimName or url", "fieldPath": ".claimName"},
+    {"rule": "!(has(self.claimName) && has(self.url))", "message": "give claimName or url, not both"},
+    {
+        "rule": "!has(self.path) || has(self.claimName)",
+        "message": "is a folder on a claim, so it needs claimName; a url names its folder itself",
+        "fieldPath": ".path",
+    },
 ]
 
 _COLUMNS = [
@@ -49,6 +66,7 @@ def spec_schema() -> Schema:
     fields = spec["properties"]
     fields["args"]["default"] = {}
     fields["devices"][RULES] = _DEVICE_RULES
+    fields["output"][RULES] = _OUTPUT_RULES
     fields["checkpoint"]["properties"]["resumeFrom"][RULES] = [PATH_ON_CLAIM.cel_rule()]
     spec[RULES] = [*_SPEC_RULES, *_edit_rules(fields)]
     return {"description": Job.model_fields["spec"].description} | spec

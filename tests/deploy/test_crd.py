@@ -52,6 +52,8 @@ def output(path):
         {"args": {"nested": {"list": [1, 2.5, "a", {"b": True}]}}},
         {"podTemplate": {"metadata": {"labels": {"a": "b"}}, "spec": {"containers": [{"name": "hetpipe"}]}}},
         *map(output, ["a", ".", "./a/", "a//b", "..a/b..", "...", "é $(HOME) 'x'"]),
+        *({"output": {"url": url}} for url in ["s3://bucket/a b", "abfs://box@me.example/a", "hdfs://a:80/b"]),
+        {"output": {"url": "s3://bucket/new", "weights": "trainable"}, "checkpoint": {"resumeFrom": "s3://bucket/old"}},
     ],
     ids=str,
 )
@@ -76,6 +78,9 @@ def test_both_accept_with_one_meaning(server, fields):
         ({"devices": {"products": [""]}}, "spec.devices.products[0]"),
         ({"network": {"betweenNodesGbps": 0}}, "spec.network.betweenNodesGbps"),
         ({"output": {}}, "spec.output.claimName"),
+        ({"output": {"claimName": "a", "url": "s3://b/c"}}, "not both"),
+        ({"output": {"path": "a", "url": "s3://b/c"}}, "needs claimName"),
+        *(({"output": {"url": url}}, "spec.output.url") for url in ["bucket/a", "s3://", "ftp://me:secret@a/b"]),
         ({"output": {"claimName": "My_Claim"}}, "spec.output.claimName"),
         *((output(path), "spec.output.path") for path in ["", "/a", "..", "../a", "a/..", "a/../../b", "a\n", "a\0"]),
     ],
@@ -93,9 +98,12 @@ def test_both_refuse(server, fields, named):
     [
         ({"checkpoint": {"resumeFrom": "old"}}, "spec.output must be set"),
         ({"checkpoint": {"resumeFrom": "../old"}} | output("new"), "inside the claim"),
+        ({"checkpoint": {"resumeFrom": "old"}, "output": {"url": "s3://bucket/new"}}, "is no URL"),
+        ({"devices": {"stagesPerCard": 2}}, "spec.devices.stagesPerCard.*only for hetpipe run"),
+        ({"output": {"weights": "trainable"}}, "give claimName or url"),
     ],
 )
-def test_on_a_cluster_a_job_resumes_only_from_its_claim(server, fields, message):
+def test_a_cluster_refuses_what_only_a_local_run_can_do(server, fields, message):
     with pytest.raises(Refused, match=message):
         create(server, fields)
 
@@ -167,6 +175,12 @@ NEVER = {
     "checkpoint": {"keep": 9},
     "evaluation": {"everyMinibatches": 9},
     "backoffLimit": 9,
+    "frozenPrecision": "nf4",
+    "compile": True,
+    "ema": 0.9,
+    "report": ["wandb"],
+    "skipMinibatches": 1,
+    "stallSeconds": 9,
 }
 
 

@@ -277,6 +277,9 @@ spec:
                 - rule: '!has(self.max) || self.min <= self.max'
                   message: must not exceed max
                   fieldPath: .min
+                - rule: '!has(self.stagesPerCard)'
+                  message: is only for hetpipe run, since each stage's pod takes a whole card; leave it out
+                  fieldPath: .stagesPerCard
               plan:
                 description: Each field pins a choice that the planner otherwise makes.
                 type: object
@@ -406,12 +409,11 @@ spec:
               output:
                 description: Where results go on a cluster. Without it the trained model is lost. `hetpipe run` uses `--out`
                   instead.
-                required:
-                - claimName
                 type: object
                 properties:
                   claimName:
-                    description: The PersistentVolumeClaim that gets checkpoints and results. ReadWriteOnce is enough.
+                    description: The PersistentVolumeClaim that gets checkpoints and results. ReadWriteOnce is enough. Give
+                      this or `url`.
                     maxLength: 253
                     type: string
                     x-kubernetes-validations:
@@ -424,6 +426,14 @@ spec:
                     x-kubernetes-validations:
                     - message: should be a path inside the claim, with no leading / and no ..
                       rule: self.matches("^((\\.|[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.\\.[^/\\x00-\\x1f]+)(/+(\\.|[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.[^./\\x00-\\x1f][^/\\x00-\\x1f]*|\\.\\.[^/\\x00-\\x1f]+))*/*)$")
+                  url:
+                    description: The job's folder in object storage, such as `s3://bucket/demo`, in place of a claim. Credentials
+                      come from the environment of server 0.
+                    maxLength: 1024
+                    type: string
+                    x-kubernetes-validations:
+                    - message: should be a URL such as s3://bucket/folder, with no password in it
+                      rule: self.matches("^([a-z][a-z0-9]*://([^/:\\x00-\\x20]+(:[0-9]+)?(/[^:\\x00-\\x1f]*)?|/[^:\\x00-\\x1f]+))$")
                   weights:
                     description: Whether `model.safetensors` holds `all` of the model's weights, or only the `trainable` ones.
                       Unset, all.
@@ -431,6 +441,15 @@ spec:
                     - all
                     - trainable
                     type: string
+                x-kubernetes-validations:
+                - rule: has(self.claimName) || has(self.url)
+                  message: give claimName or url
+                  fieldPath: .claimName
+                - rule: '!(has(self.claimName) && has(self.url))'
+                  message: give claimName or url, not both
+                - rule: '!has(self.path) || has(self.claimName)'
+                  message: is a folder on a claim, so it needs claimName; a url names its folder itself
+                  fieldPath: .path
               checkpoint:
                 description: When the job saves its state, and where it starts from.
                 type: object
@@ -463,8 +482,9 @@ spec:
                     format: int64
                     default: 2
                   resumeFrom:
-                    description: 'Another job''s output folder, or one checkpoint in it, to continue from: a path on the claim,
-                      or for `hetpipe run` on this machine. The job''s own checkpoints come first once it has any.'
+                    description: 'Another job''s output folder, or one checkpoint in it, to continue from: a URL, a path on
+                      the claim, or for `hetpipe run` a path on this machine. The job''s own checkpoints come first once it
+                      has any.'
                     maxLength: 1024
                     minLength: 1
                     type: string
@@ -536,8 +556,9 @@ spec:
             - rule: '!has(self.sync.waveLength) || !has(self.plan.inFlight) || self.sync.waveLength >= self.plan.inFlight'
               message: must be at least plan.inFlight
               fieldPath: .sync.waveLength
-            - rule: '!has(self.checkpoint.resumeFrom) || has(self.output)'
-              message: is a path on the output claim, so spec.output must be set
+            - rule: '!has(self.checkpoint.resumeFrom) || self.checkpoint.resumeFrom.contains(''://'') || (has(self.output)
+                && has(self.output.claimName))'
+              message: is no URL, so spec.output must be set to the claim that has this path
               fieldPath: .checkpoint.resumeFrom
             - rule: 'self.suspend || oldSelf.suspend || (has(self.image) ? has(oldSelf.image) && self.image == oldSelf.image
                 : !has(oldSelf.image))'

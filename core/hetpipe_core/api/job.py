@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, model_validator
 
-from hetpipe_core.api.text_fields import FUNCTION, IMAGE, OBJECT_NAME, PATH_ON_CLAIM
+from hetpipe_core.api.text_fields import FUNCTION, IMAGE, OBJECT_NAME, PATH_ON_CLAIM, URL
 from hetpipe_core.record import Record, added
 
 GROUP = "hetpipe.io"
@@ -118,12 +118,26 @@ class Network(Section):
 
 
 class Output(Section):
-    claim_name: ObjectName
-    """The PersistentVolumeClaim that gets checkpoints and results. ReadWriteOnce is enough."""
+    claim_name: ObjectName | None = added(default=None)
+    """The PersistentVolumeClaim that gets checkpoints and results. ReadWriteOnce is enough. Give this or `url`."""
     path: Annotated[str, Field(max_length=1024), PATH_ON_CLAIM] | None = None
     """The job's folder on the claim. Unset, it is the job's name."""
+    url: Annotated[str, Field(max_length=1024), URL] | None = added(default=None)
+    """The job's folder in object storage, such as `s3://bucket/demo`, in place of a claim. Credentials come from the
+    environment of server 0."""
     weights: Literal["all", "trainable"] | None = added(default=None)
     """Whether `model.safetensors` holds `all` of the model's weights, or only the `trainable` ones. Unset, all."""
+
+    @model_validator(mode="after")
+    def _one_place(self) -> "Output":
+        """`hetpipe run` has `--out`, so `weights` may stand alone. The CRD asks for a place even then."""
+        if self.claim_name and self.url:
+            raise ValueError("give claimName or url, not both")
+        if self.path and not self.claim_name:
+            raise ValueError("path is a folder on a claim, so it needs claimName; a url names its folder itself")
+        if not (self.claim_name or self.url or self.weights):
+            raise ValueError("give spec.output.claimName or spec.output.url")
+        return self
 
 
 class Checkpoint(Section):
@@ -137,8 +151,8 @@ class Checkpoint(Section):
     keep: int = Field(default=2, ge=1, le=1000)
     """How many of the newest checkpoints stay."""
     resume_from: str | None = Field(default=None, min_length=1, max_length=1024)
-    """Another job's output folder, or one checkpoint in it, to continue from: a path on the claim, or for
-    `hetpipe run` on this machine. The job's own checkpoints come first once it has any."""
+    """Another job's output folder, or one checkpoint in it, to continue from: a URL, a path on the claim, or for
+    `hetpipe run` a path on this machine. The job's own checkpoints come first once it has any."""
 
 
 class Evaluation(Section):

@@ -41,3 +41,8 @@ OBJECT_NAME = Form(
 FUNCTION = Form(f"{_DOTTED}:{_DOTTED}", "should be module:function, such as my_package.train:task")
 IMAGE = Form("[!-~]+", "should be an image name without spaces, such as registry.example/training:1")
 PATH_ON_CLAIM = Form(f"{_FOLDER}(/+{_FOLDER})*/*", "should be a path inside the claim, with no leading / and no ..")
+_URL_PATH = r"/[^:\x00-\x1f]"
+URL = Form(
+    rf"[a-z][a-z0-9]*://([^/:\x00-\x20]+(:[0-9]+)?({_URL_PATH}*)?|{_URL_PATH}+)",
+    "should be a URL such as s3://bucket/folder, with no password in it",
+)

@@ -5,15 +5,17 @@ in its termination message. `python -m hetpipe.pods.link FILE NAME` serves a `Li
 The first request starts that measurement, and gets 503. Both answer only requests that carry the round's token.
 """
 
-from typing import Any
+from importlib.metadata import version
+from typing import Any, get_args
 
 from pydantic import Field
 
+from hetpipe_core.api.added_fields import ADDED_FIELDS, with_fields
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.attempt import ATTEMPT_VERSION, HTTP_PORT
 from hetpipe_core.formats.plan import PLAN_VERSION
-from hetpipe_core.formats.profile import Profile
-from hetpipe_core.record import Record, check_format_version
+from hetpipe_core.formats.profile import Division, Profile
+from hetpipe_core.record import Record, added, check_format_version
 
 PROBING_VERSION = 1
 PROFILE_PATH = "/v1/profile"
@@ -42,22 +44,37 @@ class Probing(Record):
     format_version: int = PROBING_VERSION
     token: str
     spec: JobSpec
+    """As stored, it has only release 1's keys, since nobody knows yet what the image reads."""
     probes: dict[str, Probe]
     link_nodes: dict[str, str] = Field(default_factory=dict)
     http_port: int = HTTP_PORT
+    division: Division = added(default="operators")
+    """The division to try. The profile says which one it got."""
+    added_fields: dict[str, Any] | None = added(default=None)
+    """The spec's later fields, by path. `read_probing` puts those that this release knows back into `spec`."""
 
 
 def read_probing(document: dict[str, Any]) -> Probing:
     check_format_version("profiling request", document.get("formatVersion"), PROBING_VERSION)
-    return Probing.model_validate(document)
+    probing = Probing.model_validate(document)
+    return probing.model_copy(update={"spec": with_fields(probing.spec, probing.added_fields or {})})
 
 
 class Formats(Record):
-    """The newest formats that an image reads."""
+    """What an image can read and do. An image of release 1 gives only the first three."""
 
     hetpipe: str = Field(max_length=100)
     attempt: int = ATTEMPT_VERSION
     plan: int = PLAN_VERSION
+    spec_fields: list[str] | None = added(default=None, max_length=1000)
+    """The fields of the spec that it reads beyond release 1's, by path, such as `output.url`."""
+    divisions: list[str] | None = added(default=None, max_length=100)
+    """The divisions that it can profile and train. Unset, only `operators`."""
+
+
+def own_formats() -> Formats:
+    """What this release reports about itself."""
+    return Formats(hetpipe=version("hetpipe"), spec_fields=list(ADDED_FIELDS), divisions=list(get_args(Division)))
 
 
 class Report(Record):
