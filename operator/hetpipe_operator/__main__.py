@@ -12,11 +12,12 @@ from queue import SimpleQueue
 from typing import TypeVar
 
 from hetpipe_core.errors import HetPipeError
+from hetpipe_core.kube_api import TRANSIENT, Api
 from hetpipe_operator.context import World
 from hetpipe_operator.controller import Controller
 from hetpipe_operator.endpoint import make_server
 from hetpipe_operator.handlers import watch_jobs
-from hetpipe_operator.kube.api import TRANSIENT, Api, own_account
+from hetpipe_operator.kube.connection import connect, own_account
 from hetpipe_operator.kube.lease import Lease
 from hetpipe_operator.metrics import Metrics
 from hetpipe_operator.profiling.cache import Cache
@@ -31,7 +32,7 @@ Result = TypeVar("Result")
 class Operator:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._metrics, self._ready = settings, Metrics(), threading.Event()
-        self._unguarded = Api()
+        self._unguarded = Api(connect())
         self._lease: Lease | None = None
         self._exit_codes: SimpleQueue[int] = SimpleQueue()
 
@@ -60,7 +61,7 @@ class Operator:
         self._spawn("the Lease", lease.keep)
         self._metrics.leader.set(1)
 
-        api, cluster = Api(before_write=lease.require), Cluster()
+        api, cluster = Api(connect(), before_write=lease.require), Cluster()
         world = World(settings, api, cluster, AdmissionQueue(cluster), Cache(api, settings.namespace, owners))
         controller = Controller(world, self._metrics)
         for mirror in (controller.nodes, controller.pods):

@@ -11,9 +11,9 @@ from hetpipe_core.api.manifest import parse_spec
 from hetpipe_core.api.status import AttemptStatus, Condition, ConditionType, JobStatus, Phase
 from hetpipe_core.formats.attempt import Attempt
 from hetpipe_core.formats.probing import Probing
+from hetpipe_core.kube_api import Api, Object, path
 from hetpipe_operator import labels
 from hetpipe_operator.builders.owner import Owner
-from hetpipe_operator.kube.api import Api, Object, path
 from hetpipe_operator.profiling.cache import Cache
 from hetpipe_operator.scheduling.queue import AdmissionQueue
 from hetpipe_operator.scheduling.usage import Cluster

@@ -10,8 +10,8 @@ from pydantic import ValidationError
 from hetpipe_core.api.job import PLURAL
 from hetpipe_core.api.status import JobStatus
 from hetpipe_core.gpus import Node
+from hetpipe_core.kube_api import TRANSIENT, ApiError, path
 from hetpipe_operator.context import RESYNC_SECONDS, Notes, ReconcileContext, World
-from hetpipe_operator.kube.api import TRANSIENT, ApiError, path
 from hetpipe_operator.kube.informer import Informer
 from hetpipe_operator.kube.lease import NotLeader
 from hetpipe_operator.kube.workqueue import Key, Priority, WorkQueue

@@ -11,10 +11,10 @@ import secrets
 from hetpipe_core.api.job import PLURAL
 from hetpipe_core.api.status import JobStatus
 from hetpipe_core.errors import HetPipeError
+from hetpipe_core.kube_api import TRANSIENT, Object
 from hetpipe_operator import edits, labels, lifetime
 from hetpipe_operator.attempts import launch, stopping, training
 from hetpipe_operator.context import Event, ReconcileContext
-from hetpipe_operator.kube.api import TRANSIENT, Object
 from hetpipe_operator.profiling import rounds as profiling
 from hetpipe_operator.scheduling import admission
 from hetpipe_operator.scheduling.usage import Reservation

@@ -9,8 +9,8 @@ import sys
 import threading
 from pathlib import Path
 
+from hetpipe_core.kube_api import Api
 from hetpipe_operator.__main__ import main
-from hetpipe_operator.kube.api import Api
 
 writes, send, one_at_a_time = Path(sys.argv[1]), Api._send, threading.Lock()
 

@@ -1,11 +1,11 @@
 """Creates a planned attempt's objects. Their names follow from the plan, so doing it twice makes nothing twice."""
 
+from hetpipe_core.kube_api import ApiError
 from hetpipe_operator.attempts import orders, stopping
 from hetpipe_operator.attempts.verdict import Cause
 from hetpipe_operator.builders import training
 from hetpipe_operator.builders.pods import as_pod
 from hetpipe_operator.context import ReconcileContext
-from hetpipe_operator.kube.api import ApiError
 from hetpipe_operator.scheduling import preflight
 
 

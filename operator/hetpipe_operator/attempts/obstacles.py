@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 from hetpipe_core.api.status import Phase
 from hetpipe_core.formats.attempt import HTTP_PORT
+from hetpipe_core.kube_api import ApiError
 from hetpipe_operator.attempts import orders, stopping
 from hetpipe_operator.attempts.pod_state import PodState
 from hetpipe_operator.attempts.verdict import Cause
 from hetpipe_operator.builders.pods import Process, as_pod
 from hetpipe_operator.context import ReconcileContext
-from hetpipe_operator.kube.api import ApiError
 from hetpipe_operator.scheduling import preflight
 
 _SLOW = "SlowStart"

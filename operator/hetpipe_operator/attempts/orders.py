@@ -5,12 +5,12 @@ import hashlib
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.attempt import Attempt
 from hetpipe_core.formats.probing import Probing
+from hetpipe_core.kube_api import Object
 from hetpipe_operator.attempts import stopping
 from hetpipe_operator.attempts.verdict import Cause
 from hetpipe_operator.builders import probing, training
 from hetpipe_operator.builders.pods import ORDERS_KEY, Process, orders_config_map, orders_name, pod_template
 from hetpipe_operator.context import ReconcileContext
-from hetpipe_operator.kube.api import Object
 
 Orders = Attempt | Probing
 _MOST_BYTES = 2**20

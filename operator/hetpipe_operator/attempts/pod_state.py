@@ -8,8 +8,8 @@ from pydantic import ValidationError
 
 from hetpipe_core.api.pod_template import MAIN_CONTAINER
 from hetpipe_core.formats.attempt import Outcome
+from hetpipe_core.kube_api import Object
 from hetpipe_operator import labels
-from hetpipe_operator.kube.api import Object
 
 _IMAGE_FAULTS = ("ErrImagePull", "ImagePullBackOff", "ErrImageNeverPull", "InvalidImageName", "ImageInspectError")
 _CONTAINER_FAULTS = ("CreateContainerConfigError", "CreateContainerError", "RunContainerError", "CrashLoopBackOff")

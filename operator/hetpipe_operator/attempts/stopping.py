@@ -5,12 +5,12 @@ from typing import Literal
 from hetpipe_core.api.pod_template import MAIN_CONTAINER
 from hetpipe_core.api.status import Interruption
 from hetpipe_core.formats.attempt import COORDINATOR
+from hetpipe_core.kube_api import TRANSIENT, ApiError, Object
 from hetpipe_operator import labels
 from hetpipe_operator.attempts import progress
 from hetpipe_operator.attempts.pod_state import PodState
 from hetpipe_operator.attempts.verdict import Cause
 from hetpipe_operator.context import Event, ReconcileContext
-from hetpipe_operator.kube.api import TRANSIENT, ApiError, Object
 from hetpipe_operator.scheduling.usage import is_device
 
 SHORT_GRACE_SECONDS = 5

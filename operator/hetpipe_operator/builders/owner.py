@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from hetpipe_core.api.job import GROUP, KIND, VERSION
+from hetpipe_core.kube_api import Object
 from hetpipe_operator import labels
-from hetpipe_operator.kube.api import Object
 
 
 class Owner(NamedTuple):

@@ -11,9 +11,9 @@ from hetpipe_core.formats.attempt import COORDINATOR, HTTP_PORT
 from hetpipe_core.formats.probing import ADDRESS_VARIABLE
 from hetpipe_core.gpus import GPU_TOLERATION
 from hetpipe_core.gpus.objects import effective_requests
+from hetpipe_core.kube_api import Object
 from hetpipe_operator import labels
 from hetpipe_operator.builders.owner import Owner
-from hetpipe_operator.kube.api import Object
 
 ORDERS_KEY = "orders.json"
 SCRATCH_DIR = "/hetpipe/scratch"

@@ -7,10 +7,10 @@ from hetpipe_core.api.job import JobSpec
 from hetpipe_core.api.pod_template import MAIN_CONTAINER, USER_ID, merge
 from hetpipe_core.formats.attempt import COORDINATOR, HTTP_PORT, STORE_PORT, Attempt, server_name, stage_ids
 from hetpipe_core.formats.plan import Plan
+from hetpipe_core.kube_api import Object
 from hetpipe_operator import labels
 from hetpipe_operator.builders.owner import Owner
 from hetpipe_operator.builders.pods import SCRATCH_DIR, Process, pod_template
-from hetpipe_operator.kube.api import Object
 
 OUTPUT_DIR = "/hetpipe/output"
 _JOIN_MARGIN_SECONDS = 60

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from hetpipe_operator.kube.api import TRANSIENT, Api, ApiError, Object
+from hetpipe_core.kube_api import TRANSIENT, Api, ApiError, Object
 
 log = logging.getLogger(__name__)
 Slim = TypeVar("Slim")

@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from datetime import datetime, timezone
 
-from hetpipe_operator.kube.api import TRANSIENT, Api, Object, path
+from hetpipe_core.kube_api import TRANSIENT, Api, Object, path
 
 log = logging.getLogger(__name__)
 

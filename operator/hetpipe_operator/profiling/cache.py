@@ -11,9 +11,9 @@ from pydantic import Field
 
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.probing import Report
+from hetpipe_core.kube_api import Api, Object, path
 from hetpipe_core.record import Record
 from hetpipe_operator import labels
-from hetpipe_operator.kube.api import Api, Object, path
 
 log = logging.getLogger(__name__)
 MOST_ENTRIES = 1000

@@ -67,7 +67,7 @@ def _parse(body: bytes, image: str) -> Report:
         document = json.loads(body)
         formats = Formats.model_validate(document["formats"])
         theirs = formats.hetpipe
-        if formats.plan >= PLAN_VERSION and formats.attempt >= ATTEMPT_VERSION:
+        if formats.plan >= 1 and formats.attempt >= ATTEMPT_VERSION:
             return Report.model_validate(document)
         fault = (
             f"reads plan format {formats.plan} and attempt format {formats.attempt}, but the operator writes "

@@ -7,9 +7,9 @@ from contextlib import suppress
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.probing import Probe, Probing
 from hetpipe_core.gpus import Inventory
+from hetpipe_core.kube_api import TRANSIENT
 from hetpipe_operator.builders.probing import PROFILE_CPU_MILLIS, PROFILE_RAM_MIB
 from hetpipe_operator.context import ReconcileContext, Wait
-from hetpipe_operator.kube.api import TRANSIENT
 from hetpipe_operator.kube.lease import NotLeader
 from hetpipe_operator.profiling import links
 from hetpipe_operator.profiling.coverage import Survey, Surveyor

@@ -6,11 +6,11 @@ from hetpipe_core.api.status import AttemptStatus, PlanBrief
 from hetpipe_core.formats.attempt import Attempt
 from hetpipe_core.formats.plan import Plan, WorkerPlan
 from hetpipe_core.formats.probing import Probing
+from hetpipe_core.kube_api import ApiError
 from hetpipe_operator.attempts import orders
 from hetpipe_operator.builders.pods import holdings, orders_name
 from hetpipe_operator.builders.training import make_attempt
 from hetpipe_operator.context import ReconcileContext, Wait
-from hetpipe_operator.kube.api import ApiError
 from hetpipe_operator.kube.workqueue import Key
 from hetpipe_operator.profiling.coverage import Survey
 from hetpipe_operator.scheduling import preflight

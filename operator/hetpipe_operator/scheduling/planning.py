@@ -81,6 +81,7 @@ class Planner:
             Inventory(gpus=inventory.gpus, hosts=hosts),
             self._survey.profile,
             links=self._links,
+            plan_version=1,
             extra_headroom=min(HEADROOM_STEP * status.out_of_memory, _MOST_HEADROOM),
             samples_per_step=status.plan.samples_per_wave if status.plan and spec.sync.mode == "synchronous" else None,
             coordinator_nodes=self._prospects.coordinator_nodes,

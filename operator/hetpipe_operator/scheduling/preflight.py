@@ -8,10 +8,10 @@ from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.attempt import COORDINATOR, StageId
 from hetpipe_core.gpus.labels import AMD, NVIDIA
 from hetpipe_core.gpus.scheduling import Template
+from hetpipe_core.kube_api import ApiError, Object
 from hetpipe_operator.builders import training
 from hetpipe_operator.builders.pods import Process, as_pod
 from hetpipe_operator.context import ReconcileContext, Wait
-from hetpipe_operator.kube.api import ApiError, Object
 
 _STAGE = Process(str(StageId(0, 0)), "stage", None, cpu_millis=250, ram_mib=512)
 _SERVER = Process(COORDINATOR, "server", None, cpu_millis=250, ram_mib=512)

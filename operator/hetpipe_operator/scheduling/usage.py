@@ -10,8 +10,8 @@ from typing import NamedTuple
 from hetpipe_core.api.status import AttemptStatus, Holding
 from hetpipe_core.gpus import Node, Pod
 from hetpipe_core.gpus.objects import effective_requests
+from hetpipe_core.kube_api import Object
 from hetpipe_operator import labels
-from hetpipe_operator.kube.api import Object
 from hetpipe_operator.kube.workqueue import Key
 
 Pool = tuple[str, str]

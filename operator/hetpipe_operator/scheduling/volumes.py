@@ -2,8 +2,8 @@
 
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.gpus import Node, selects
+from hetpipe_core.kube_api import Object, path
 from hetpipe_operator.context import ReconcileContext, Wait
-from hetpipe_operator.kube.api import Object, path
 
 _SELECTED_NODE = "volume.kubernetes.io/selected-node"
 _STATIC = "kubernetes.io/no-provisioner"

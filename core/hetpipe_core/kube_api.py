@@ -1,4 +1,8 @@
-"""The API server as plain dicts, with a timeout on every request. The kubernetes client supplies the credentials."""
+"""The Kubernetes API as plain dicts, for the operator and the commands alike.
+
+The kubernetes package supplies only the credentials and the connections. Its generated classes would take several
+times as long to build as the JSON takes to parse.
+"""
 
 import json
 from collections.abc import Callable, Iterator
@@ -7,10 +11,8 @@ from typing import Any
 from urllib.parse import quote, urlencode
 
 import urllib3
-from kubernetes import client, config
 
 from hetpipe_core.api.job import GROUP, PLURAL, VERSION
-from hetpipe_core.errors import HetPipeError
 
 Object = dict[str, Any]
 
@@ -18,12 +20,18 @@ _GROUPS = {
     PLURAL: f"{GROUP}/{VERSION}",
     "leases": "coordination.k8s.io/v1",
     "networkpolicies": "networking.k8s.io/v1",
+    "resourceclaims": "resource.k8s.io/v1",
+    "resourceflavors": "kueue.x-k8s.io/v1beta2",
+    "resourceslices": "resource.k8s.io/v1",
     "selfsubjectreviews": "authentication.k8s.io/v1",
     "statefulsets": "apps/v1",
     "storageclasses": "storage.k8s.io/v1",
+    "workloadpriorityclasses": "kueue.x-k8s.io/v1beta2",
+    "workloads": "kueue.x-k8s.io/v1beta2",
 }
 _PAGE = 250
 _TIMEOUT = 30
+_LONGEST_RETRY_AFTER = 300
 _WATCH_SECONDS = 60
 _WATCH_SILENCE = 90
 """The server ends each watch before this, so a longer silence is a dead connection."""
@@ -31,9 +39,12 @@ _METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=
 
 
 class ApiError(Exception):
-    def __init__(self, status: int, message: str) -> None:
+    """The server answered with an error. `retry_after` is the pause in seconds that it asked for, or 0."""
+
+    def __init__(self, status: int, message: str, retry_after: float = 0) -> None:
         super().__init__(message)
         self.status = status
+        self.retry_after = min(retry_after, _LONGEST_RETRY_AFTER)
 
     @property
     def refusal(self) -> bool:
@@ -51,18 +62,15 @@ def path(plural: str, namespace: str | None = None, name: str | None = None) -> 
 
 
 class Api:
-    def __init__(self, before_write: Callable[[], None] = lambda: None) -> None:
-        self._configuration = client.Configuration()
-        try:
-            try:
-                config.load_kube_config(client_configuration=self._configuration)
-            except config.ConfigException:
-                config.load_incluster_config(client_configuration=self._configuration)
-        except config.ConfigException as error:
-            raise HetPipeError(f"found no cluster ({error}); run in a pod, or set KUBECONFIG") from None
-        self._configuration.connection_pool_maxsize = 32
-        self._pool = client.ApiClient(self._configuration).rest_client.pool_manager
+    """Sends requests through `connection`, which is a configured `kubernetes.client.ApiClient`."""
+
+    def __init__(
+        self, connection: Any, before_write: Callable[[], None] = lambda: None, agent: str = "hetpipe-operator"
+    ) -> None:
+        self._configuration = connection.configuration
+        self._pool: urllib3.PoolManager = connection.rest_client.pool_manager
         self._before_write = before_write
+        self._agent = agent
 
     def get(self, at: str, timeout: float = _TIMEOUT) -> Object | None:
         try:
@@ -74,6 +82,14 @@ class Api:
 
     def text(self, at: str, **query: str) -> str:
         return self._send("GET", at, query, accept="*/*").data.decode(errors="replace")
+
+    def lines(self, at: str, **query: str) -> Iterator[bytes]:
+        """Each line of the answer as it comes, however long that takes."""
+        reply = self._send("GET", at, query, accept="*/*", timeout=None, stream=True)
+        try:
+            yield from reply
+        finally:
+            reply.close()
 
     def pages(self, at: str, metadata_only: bool = False, **query: str) -> Iterator[Object]:
         query["limit"] = str(_PAGE)
@@ -135,21 +151,21 @@ class Api:
         body: Object | None = None,
         *,
         accept: str = "application/json",
-        timeout: float = _TIMEOUT,
+        timeout: float | None = _TIMEOUT,
         stream: bool = False,
     ) -> urllib3.BaseHTTPResponse:
         if method != "GET":
             self._before_write()
         credentials: Object = dict(self._configuration.auth_settings())  # this refreshes an expired token
         headers = {entry["key"]: entry["value"] for entry in credentials.values()}
-        headers |= {"Accept": accept, "User-Agent": "hetpipe-operator"}
+        headers |= {"Accept": accept, "User-Agent": self._agent}
         headers["Content-Type"] = "application/merge-patch+json" if method == "PATCH" else "application/json"
         reply = self._pool.request(
             method,
             f"{self._configuration.host}{at}?{urlencode(query or {})}",
             body=None if body is None else json.dumps(body),
             headers=headers,
-            timeout=urllib3.Timeout(connect=min(timeout, 10), read=timeout),
+            timeout=urllib3.Timeout(connect=min(timeout or 10, 10), read=timeout),
             retries=False,
             preload_content=not stream,
         )
@@ -157,18 +173,6 @@ class Api:
             message = reply.data.decode(errors="replace")
             with suppress(ValueError, KeyError, TypeError):
                 message = json.loads(message)["message"]
-            raise ApiError(reply.status, message)
+            pause = reply.headers.get("Retry-After", "")
+            raise ApiError(reply.status, message, float(pause) if pause.isdecimal() else 0)
         return reply
-
-
-def own_account(api: Api) -> list[Object]:
-    """An owner reference to the caller's ServiceAccount, if it is one, so that what it keeps goes when it does."""
-    try:
-        user = api.create(path("selfsubjectreviews"), {})["status"]["userInfo"]
-    except ApiError as error:
-        if not error.refusal:
-            raise
-        return []
-    if not user["username"].startswith("system:serviceaccount:"):
-        return []
-    return [{"apiVersion": "v1", "kind": "ServiceAccount", "name": user["username"].split(":")[3], "uid": user["uid"]}]
