@@ -82,6 +82,8 @@ class CardProfile(ProfileRecord):
     step_copies: float = added(default=0.0, ge=0)
     """How the optimizer's temporary tensors grow with the weights that it steps: 1 for a `foreach` AdamW, and 0 if it
     takes one tensor at a time. A stage needs this multiple of its trainable weights, or its largest `step_bytes`."""
+    whole_error: str | None = added(default=None)
+    """Why the task's own code fails on this card although its layers run there. It can then be no one-stage worker."""
 
 
 class Profile(ProfileRecord):

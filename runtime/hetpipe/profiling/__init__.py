@@ -30,14 +30,14 @@ from hetpipe.splitting.export.python_state import PythonState
 from hetpipe.task import Task
 from hetpipe.weights.model_tensors import ModelTensors
 from hetpipe_core.api.job import JobSpec
-from hetpipe_core.formats.profile import CardProfile, Profile
+from hetpipe_core.formats.profile import CardProfile, Division, Profile
 
 __all__ = ["measure_profile"]
 
 _SMALLER = "lower spec.batchSize, or set spec.precision to bf16 or fp16"
 
 
-def measure_profile(spec: JobSpec, device: torch.device, product: str) -> Profile:
+def measure_profile(spec: JobSpec, device: torch.device, product: str, division: Division | None = None) -> Profile:
     """Changes no weight, buffer or random state. A model that cannot be cut gets one layer, and the reason."""
     with randomness_kept(device), _like_a_stage(device), torch.enable_grad():
         task = load_task(spec)

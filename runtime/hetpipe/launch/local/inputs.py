@@ -1,14 +1,20 @@
-"""The inventory and the profile for a job, as this machine can provide them."""
+"""The inventory, the profile and the plan for a job, as this machine can provide them."""
 
 import contextlib
 import sys
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.formats.profile import CPU, Profile
+from hetpipe_core.formats.plan import Plan
+from hetpipe_core.formats.profile import CPU, CardProfile, Division, Profile
 from hetpipe_core.gpus import Inventory, local_inventory, read_inventory
-from hetpipe_core.planner import load_profile
+from hetpipe_core.planner import NoPlanError, load_profile, make_plan
+
+CONTEXT_MIB = 512
+"""What each further process on a card takes by starting CUDA."""
 
 
 def job_inputs(spec: JobSpec, nodes: Path | None = None, profile: Path | None = None) -> tuple[Inventory, Profile]:
@@ -34,7 +40,7 @@ def this_machine(spec: JobSpec) -> Inventory:
     return inventory
 
 
-def measure_here(spec: JobSpec) -> Profile:
+def measure_here(spec: JobSpec, division: Division | None = None) -> Profile:
     """On one card of each usable model if the job is for GPUs. Otherwise, or if there is none, on a CPU core."""
     import torch
 
@@ -43,10 +49,56 @@ def measure_here(spec: JobSpec) -> Profile:
     cards = _local_gpus(spec).gpus if spec.devices.kind == "gpu" else []
     devices = {card.product or CPU: card.resource or CPU for card in reversed(cards) if card.free} or {CPU: CPU}
     with contextlib.redirect_stdout(sys.stderr):  # the task may print
-        first, *others = (measure_profile(spec, torch.device(device), name) for name, device in devices.items())
-    for other in others:
-        first = first.model_copy(update={"seconds": first.seconds | other.seconds, "cards": first.cards | other.cards})
-    return first
+        profiles = [measure_profile(spec, torch.device(device), name, division) for name, device in devices.items()]
+    if len({profile.division for profile in profiles}) > 1 and division != "operators":
+        return measure_here(spec, "operators")
+    # A card on which the model stays whole decides for all, and the others' times are summed to suit it.
+    first = min(profiles, key=lambda profile: len(profile.layers))
+    seconds, measured = {}, {}
+    for profile in profiles:
+        seconds |= profile.seconds if len(profile.layers) == len(first.layers) else _as_one_layer(profile)
+        measured |= {product: _share(card, spec.devices.stages_per_card) for product, card in profile.cards.items()}
+    notices = list(dict.fromkeys(notice for profile in profiles for notice in profile.notices))
+    return first.model_copy(update={"seconds": seconds, "cards": measured, "notices": notices})
+
+
+def plan_here(
+    spec: JobSpec,
+    inventory: Inventory,
+    measure: Callable[[JobSpec, Division | None], Profile] = measure_here,
+    **options: Any,
+) -> Plan:
+    """Profiles the job and plans it. If whole blocks allow no plan, it profiles again with cuts inside them.
+
+    `options` are those of `make_plan`.
+    """
+    try:
+        return make_plan(spec, inventory, measure(spec, None), **options)
+    except NoPlanError as refusal:
+        if not refusal.finer_cuts_may_help:
+            raise
+        finer = measure(spec, "operators")
+        if finer.unsplittable:
+            raise
+    return make_plan(spec, inventory, finer, **options)
+
+
+def _as_one_layer(profile: Profile) -> dict[str, dict[int, list[tuple[float, float]]]]:
+    def total(layers: list[tuple[float, float]]) -> tuple[float, float]:
+        return sum(forward for forward, _ in layers), sum(backward for _, backward in layers)
+
+    return {
+        product: {size: [total(layers)] for size, layers in by_size.items()}
+        for product, by_size in profile.seconds.items()
+    }
+
+
+def _share(card: CardProfile, stages: int | None) -> CardProfile:
+    """One stage's part of a card that several share."""
+    if not stages or card.memory_mib is None or card.free_mib is None:
+        return card
+    free_mib = max(0, card.free_mib - (stages - 1) * CONTEXT_MIB)
+    return card.model_copy(update={"memory_mib": card.memory_mib // stages, "free_mib": free_mib // stages})
 
 
 def _local_gpus(spec: JobSpec) -> Inventory:
