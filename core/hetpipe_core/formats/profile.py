@@ -111,6 +111,8 @@ class Profile(ProfileRecord):
     """Whether the parts of a minibatch were compared with the whole."""
     indivisible: str | None = added(default=None)
     """Why the parts of a minibatch do not give the whole's loss and gradients, if they were found not to."""
+    unmergeable: str | None = added(default=None)
+    """Why the task cannot have several workers under WSP: its optimizer would undo each merge."""
     sized_samples: int = added(default=1, ge=1)
     """The batch size by which each layer's `stored_bytes` and `peak_bytes` were divided."""
     notices: list[str] = added(default=[])
