@@ -1,21 +1,22 @@
-"""Writes files so that a crash or a full disk leaves the old content whole."""
+"""Writes files on a disk so that a crash or a full disk leaves the old content whole."""
 
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from safetensors import SafetensorError
-
+from hetpipe.checkpoint.names import DRAFT
 from hetpipe.failures import Failure
 
 
 @contextmanager
-def writing(place: Path) -> Iterator[None]:
+def writing(place: object) -> Iterator[None]:
+    """Reports an error of the system as a failure of storage."""
     try:
         yield
-    except (OSError, SafetensorError) as error:
-        raise Failure("Storage", f"cannot write to {place}: {getattr(error, 'strerror', None) or error}") from None
+    except OSError as error:
+        raise Failure("Storage", f"cannot write to {place}: {error.strerror or error}") from None
 
 
 def sync(path: Path) -> None:
@@ -26,10 +27,15 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
+def new_draft(folder: Path) -> Path:
+    """A name that no other writer has, so that two attempts never write into one file."""
+    return folder / f"{DRAFT}{secrets.token_hex(6)}"
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a path to write to, which then takes the place of `path`."""
-    draft = path.with_name(f".{path.name}.partial")
+    draft = new_draft(path.parent)
     with writing(path):
         try:
             draft.touch()

@@ -1,124 +1,188 @@
-"""A job's output folder: who owns it, which attempt may write to it, and which checkpoints stay."""
+"""A job's output folder, as server 0 uses it: which checkpoint to resume from, how to add one, and which stay."""
 
-import contextlib
-import shutil
+import hashlib
+import threading
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
-from pydantic import ValidationError
-
-from hetpipe.checkpoint.files import replace_text, writing
+from hetpipe.checkpoint.appending import DiskAppender, ObjectAppender
+from hetpipe.checkpoint.best import BestMark, read_best_mark
+from hetpipe.checkpoint.claim import Claim, FolderOwner
+from hetpipe.checkpoint.claim import check_owner as check_owner
+from hetpipe.checkpoint.files import new_draft, sync, writing
 from hetpipe.checkpoint.format import CheckpointState
-from hetpipe.checkpoint.reader import CHECKPOINTS, Damaged, SavedCheckpoint, first_whole, list_checkpoints, read_state
+from hetpipe.checkpoint.locations import Location, is_within, locate, read_if_there, remove_folder, write_whole
+from hetpipe.checkpoint.names import BEST_MARK_FILE, CHECKPOINTS, PLAN_FILE, SUMS_FILE
+from hetpipe.checkpoint.names import MODEL_FILE as MODEL_FILE
+from hetpipe.checkpoint.objects import Blocks
+from hetpipe.checkpoint.reader import (
+    Damaged,
+    SavedCheckpoint,
+    first_whole,
+    is_finished,
+    list_checkpoints,
+    number_of,
+    numbered_folders,
+    read_state,
+)
 from hetpipe.checkpoint.writer import CheckpointWriter
 from hetpipe.failures import Failure
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.attempt import Attempt
-from hetpipe_core.record import Record
-
-OWNER_FILE = "owner.json"
-MODEL_FILE = "model.safetensors"
-PLAN_FILE = "plan.json"
-_DRAFT = ".partial-"
 
 
-class FolderOwner(Record):
-    job: str
-    owner: str
-    attempt: int
-    run: str
-    """Tells apart two starts with one attempt number."""
-
-
-def read_claim(folder: Path) -> FolderOwner | None:
-    try:
-        return FolderOwner.model_validate_json((folder / OWNER_FILE).read_bytes())
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    except (OSError, ValidationError):
-        raise HetPipeError(f"{folder / OWNER_FILE} cannot be read; remove it to let this job use the folder") from None
-
-
-def check_owner(folder: Path, owner: str, resume_dir: Path | None) -> None:
-    if resume_dir is not None and resume_dir.resolve().is_relative_to(folder.resolve()):
-        return
-    claim = read_claim(folder)
-    advice = "choose another folder, or name this one in checkpoint.resumeFrom to continue from it"
-    if claim is None and (folder / MODEL_FILE).exists():
-        raise HetPipeError(f"{folder} holds a {MODEL_FILE} that no job wrote; choose another folder")
-    if claim is not None and claim.owner != owner:
-        raise HetPipeError(f"{folder} was written by another job ({claim.job}), or with another task or args; {advice}")
-
-
-def resume_candidates(folder: Path, owner: str, resume_dir: Path | None) -> list[Path]:
+def resume_candidates(folder: Location, owner: str, resume_dir: Location | None) -> list[Location]:
     """The job's own checkpoints, newest first; while it has none, those of `checkpoint.resumeFrom`."""
-    found = list_checkpoints(folder / CHECKPOINTS)
-    owners = [_owner(path) for path in found]
-    if resume_dir is None or owner in owners:
-        return [path for path, found_owner in zip(found, owners, strict=True) if found_owner in (owner, None)] or found
+    owners = {path: _owner_of(path) for path in list_checkpoints(folder / CHECKPOINTS)}
+    if resume_dir is None or owner in owners.values():
+        return [path for path in owners if owners[path] in (owner, None)] or list(owners)
     if not (others := list_checkpoints(resume_dir)):
         raise HetPipeError(f"checkpoint.resumeFrom: there is no checkpoint in {resume_dir}")
     return others
 
 
 class OutputFolder:
-    """Making one claims the folder for this attempt. An earlier attempt that still runs can then write no more."""
+    """Making one claims the folder for this attempt. Any thread may use it, with one checkpoint open at a time."""
 
     def __init__(self, attempt: Attempt) -> None:
         self.attempt = attempt
-        self.path = Path(attempt.output_dir)
-        self._resume_dir = Path(attempt.resume_dir) if attempt.resume_dir else None
-        self._claim = FolderOwner(job=attempt.job, owner=attempt.owner, attempt=attempt.number, run=attempt.token[:6])
-        self._damaged: list[Path] = []
+        self._patience = attempt.spec.network.timeout_seconds
+        self.path = locate(attempt.output_dir, self._patience)
+        self.local_path = self.path if isinstance(self.path, Path) else None
+        self.best: Location | None = None
+        """The checkpoint with the best evaluation."""
+        self._resume_dir = locate(attempt.resume_dir, self._patience) if attempt.resume_dir else None
+        self._checkpoints = self.path / CHECKPOINTS
+        self._parent: Location | None = None
+        self._damaged: list[Location] = []
+        self._committing = threading.RLock()
         check_owner(self.path, attempt.owner, self._resume_dir)
-        earlier = read_claim(self.path)
-        if earlier is not None and earlier.owner == attempt.owner and earlier.attempt > attempt.number:
-            raise self._superseded()
-        for draft in (self.path / CHECKPOINTS).glob(f"{_DRAFT}*"):
-            shutil.rmtree(draft, ignore_errors=True)
-        with writing(self.path):
-            self.path.mkdir(parents=True, exist_ok=True)
-        replace_text(self.path / OWNER_FILE, self._claim.model_dump_json(indent=2))
-        replace_text(self.path / PLAN_FILE, attempt.plan.model_dump_json(indent=2))
-
-    def resume_point(self, warn: Callable[[str], None]) -> SavedCheckpoint | None:
-        candidates = resume_candidates(self.path, self.attempt.owner, self._resume_dir)
-        saved = first_whole(candidates, warn)
-        self._damaged = candidates[: candidates.index(saved.path)] if saved else []
-        return saved
+        run = hashlib.sha256(attempt.token.encode()).hexdigest()[:6]
+        holder = FolderOwner(job=attempt.job, owner=attempt.owner, attempt=attempt.number, run=run)
+        self._claim = claim = Claim(self.path, holder)
+        self._appender = DiskAppender(self.local_path, claim) if self.local_path else ObjectAppender(claim)
+        self.put(PLAN_FILE, f"{attempt.plan.model_dump_json(indent=2)}\n".encode())
 
     def check_claim(self) -> None:
-        if read_claim(self.path) != self._claim:
-            raise self._superseded()
+        self._claim.check()
+
+    def read(self, name: str) -> bytes | None:
+        """With all that was appended to it."""
+        if self._appender.holds(name):
+            self.flush()
+        return read_if_there(self.path / name)
+
+    def read_parent(self, name: str) -> bytes | None:
+        """From the folder of `checkpoint.resumeFrom`, if this attempt resumes from there and the file can be read."""
+        with suppress(OSError, Failure):
+            return read_if_there(self._parent / name) if self._parent else None
+        return None
+
+    def put(self, name: str, content: bytes) -> None:
+        self.put_blocks(name, len(content), lambda: [content])
+
+    def put_blocks(self, name: str, size: int, content: Callable[[], Blocks]) -> None:
+        """The file appears whole or not at all, and only while this attempt holds the folder."""
+        self._appender.forget(name)
+        with self._claim.explaining():
+            if self.local_path is not None and "/" in name:
+                self.check_claim()  # a folder that was deleted must not come back
+                with writing(self.path):
+                    (self.local_path / name).parent.mkdir(parents=True, exist_ok=True)
+            write_whole(self.path / name, size, content, self.check_claim)
+
+    def append(self, name: str, content: bytes) -> None:
+        self._appender.append(name, content)
+
+    def flush(self) -> None:
+        """Makes all that was appended durable."""
+        self._appender.flush()
+
+    def resume_point(self, warn: Callable[[str], None]) -> SavedCheckpoint | None:
+        """The newest whole checkpoint, if there is any."""
+        candidates = resume_candidates(self.path, self.attempt.owner, self._resume_dir)
+        saved = first_whole(candidates, warn)
+        if saved is not None:
+            self._damaged = candidates[: candidates.index(saved.path)]
+            inherited = saved.state.owner != self.attempt.owner or not is_within(saved.path, self.path)
+            if inherited and saved.path.parent.name == CHECKPOINTS:
+                self._parent = saved.path.parent.parent
+            self._recall_best(saved)
+        return saved
 
     def new_checkpoint(self) -> CheckpointWriter:
         self.check_claim()
-        return CheckpointWriter(self.path / CHECKPOINTS / f"{_DRAFT}{self._claim.run}")
+        if isinstance(self._checkpoints, Path):
+            return CheckpointWriter(new_draft(self._checkpoints), self._claim.explaining)
+        return CheckpointWriter(self._checkpoints / f"{self._next_name()}-{self._claim.holder.run}")
 
-    def commit(self, writer: CheckpointWriter, state: CheckpointState) -> SavedCheckpoint:
-        writer.seal(state)
-        self.check_claim()
-        earlier = list_checkpoints(self.path / CHECKPOINTS)
-        path = self.path / CHECKPOINTS / f"{int(earlier[0].name) + 1 if earlier else 1:06d}"
-        writer.move_to(path)
-        self._prune([path, *earlier])
-        return SavedCheckpoint(path, state)
+    def commit(self, writer: CheckpointWriter, state: CheckpointState, best: bool = False) -> SavedCheckpoint:
+        """The best checkpoint stays, beside the newest ones, until a better one comes."""
+        self.flush()  # the state counts the rows of the history
+        state = state.model_copy(update={"best": best})
+        with self._committing:
+            writer.seal(state, self.check_claim)
+            saved = SavedCheckpoint(self._publish(writer.path), state)
+            if best:
+                self._write_best_mark(saved.path, state.history.samples)
+            self._prune()
+        return saved
 
-    def _prune(self, newest_first: list[Path]) -> None:
+    def mark_best(self, saved: SavedCheckpoint) -> None:
+        with self._committing:
+            self._write_best_mark(saved.path, saved.state.history.samples)
+            self._prune()
+
+    def _next_name(self) -> str:
+        return f"{max(map(number_of, numbered_folders(self._checkpoints)), default=0) + 1:06d}"
+
+    def _publish(self, draft: Location) -> Location:
+        """In object storage the sums have made it visible already."""
+        if not isinstance(draft, Path):
+            return draft
+        with self._claim.explaining(), writing(draft.parent):
+            path = draft.rename(draft.with_name(self._next_name()))
+            sync(path.parent)
+        return path
+
+    def _recall_best(self, resumed: SavedCheckpoint) -> None:
+        """From this job's own mark, or else from that of the job that it continues."""
+        criterion, samples = self.attempt.spec.checkpoint.keep_best, resumed.state.history.samples
+        if criterion and resumed.state.best and self._parent is None:  # the attempt may have died before its mark
+            self._write_best_mark(resumed.path, samples)
+            return
+        for folder in filter(None, [self.path, self._parent] if criterion else []):
+            mark = read_best_mark(folder)
+            if mark is not None and mark.by == criterion and mark.samples <= samples:
+                self._write_best_mark(mark.location(folder, self._patience), mark.samples)
+                return
+
+    def _write_best_mark(self, checkpoint: Location, samples: int) -> None:
+        own = checkpoint.parent.resolve() == self._checkpoints.resolve()
+        name = checkpoint.name if own else str(checkpoint.resolve())
+        mark = BestMark(checkpoint=name, samples=samples, by=self.attempt.spec.checkpoint.keep_best)
+        self.put(BEST_MARK_FILE, f"{mark.model_dump_json(indent=2)}\n".encode())
+        self.best = mark.location(self.path, self._patience)
+
+    def _prune(self) -> None:
         """Damaged checkpoints do not count as kept, and another job's are never removed."""
-        left = self.attempt.spec.checkpoint.keep
-        for path in newest_first:
-            if left:
-                left -= path not in self._damaged
-            elif _owner(path) == self.attempt.owner:
-                with contextlib.suppress(OSError):
-                    shutil.rmtree(path.rename(path.with_name(f"{_DRAFT}{path.name}")))
+        self.check_claim()
+        left, passed_newest = self.attempt.spec.checkpoint.keep, False
+        with suppress(Failure, OSError):  # what cannot be removed now is tried again with the next checkpoint
+            for path in numbered_folders(self._checkpoints):
+                if not is_finished(path):
+                    if passed_newest:
+                        remove_folder(path, SUMS_FILE)
+                    continue
+                passed_newest = True
+                if left:
+                    left -= path not in self._damaged
+                elif path != self.best and _owner_of(path) == self.attempt.owner:
+                    remove_folder(path, SUMS_FILE)
 
-    def _superseded(self) -> Failure:
-        return Failure("PeerLost", f"a later attempt has taken over {self.path}")
 
-
-def _owner(checkpoint: Path) -> str | None:
+def _owner_of(checkpoint: Location) -> str | None:
     try:
         return read_state(checkpoint).owner
     except Damaged:

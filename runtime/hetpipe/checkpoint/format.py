@@ -1,29 +1,33 @@
 """The format of a checkpoint: a folder of safetensors parts, `checkpoint.json`, and `SHA256SUMS` over them all.
 
-A tensor's key is `weights/NAME` for an entry of the model's state_dict, and `optimizer/WORKER/NAME/...` for a
-parameter's optimizer state. No key depends on the cuts. The scheduler's and the random state follow from the seed and
-the number of samples.
+A tensor's key is `weights/NAME` for an entry of the model's state_dict, `ema/NAME` for its moving average, and
+`optimizer/WORKER/...` for optimizer state. The scheduler's and the random state follow from the seed and the number
+of samples. Version 2 may leave frozen weights in their source files; version 1 stores them all.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pydantic import Field
 from torch import Tensor
 
-from hetpipe_core.errors import HetPipeError
+from hetpipe.checkpoint.flattening import flatten as flatten
+from hetpipe.checkpoint.flattening import unflatten as unflatten
 from hetpipe_core.formats.plan import Plan
-from hetpipe_core.record import Record
+from hetpipe_core.formats.profile import Division
+from hetpipe_core.formats.weight_source import WeightSource
+from hetpipe_core.record import Record, added
 
-CHECKPOINT_VERSION = 1
-STATE_FILE = "checkpoint.json"
-SUMS_FILE = "SHA256SUMS"
+CHECKPOINT_VERSION = 2
 WEIGHTS = "weights/"
 OPTIMIZER = "optimizer/"
+EMA = "ema/"
 PART_BYTES = 64 << 20
 
 
 class Evaluated(Record):
+    """The result of one evaluation, and when it was made."""
+
     samples: int
     seconds: float
     eval_loss: float | None
@@ -31,26 +35,38 @@ class Evaluated(Record):
 
 
 class History(Record):
+    """How far the job has come, over all of its attempts."""
+
     minibatches: int = 0
     samples: int = 0
     """Also the offset in the job's stream of samples."""
     seconds: float = 0.0
     loss: float | None = None
     evaluations: list[Evaluated] = Field(default_factory=list)
+    skipped: int = added(default=0)
+    """The minibatches that raised or gave NaN, and were passed over."""
+    rows: int = added(default=0)
+    """The rows of `history.jsonl` so far."""
 
 
 class WorkerLayout(Record):
+    """What must stay the same for a worker to get its own optimizer state back."""
+
     batch_size: int
     last_layers: list[int]
+    microbatches: int = added(default=1)
 
 
 class CheckpointState(Record):
+    """`checkpoint.json`. Weights are named as in the model's state_dict, without the prefix of their keys."""
+
     format_version: int = CHECKPOINT_VERSION
     owner: str
     history: History
     seed: int
     shuffle: bool
-    epoch_size: int
+    epoch_size: int | None
+    """None for a stream of unknown length."""
     samples_per_step: int | None
     """In synchronous mode."""
     layout: list[WorkerLayout]
@@ -59,11 +75,29 @@ class CheckpointState(Record):
     optimizers: list[dict[str, Any]]
     """By worker and parameter name, flattened. Empty for a worker whose state is worker 0's."""
     loss_scales: list[tuple[float, int] | None]
+    division: Division = "operators"
+    """The division into layers to which `layout` refers."""
+    sources: dict[str, WeightSource] = Field(default_factory=dict)
+    """Frozen weights that are not stored, because a file holds them."""
+    trainable: list[str] = Field(default_factory=list)
+    """What training changes: trainable parameters, and buffers such as batch-norm statistics. Empty in version 1."""
+    dtypes: dict[str, str] = Field(default_factory=dict)
+    """The model's type, such as torch.bfloat16, for each weight that is stored in another. Results are cast to it."""
+    data: dict[str, Any] | None = None
+    """The position in the data. None means version 1's order of samples."""
+    optimizer_extras: list[dict[str, Any]] = Field(default_factory=list)
+    """By worker and stage, flattened: optimizer state that no parameter owns."""
+    best: bool = False
+    """Whether it had the best evaluation when it was written."""
 
 
 def layout_of(plan: Plan) -> list[WorkerLayout]:
     return [
-        WorkerLayout(batch_size=worker.batch_size, last_layers=[stage.last_layer for stage in worker.stages])
+        WorkerLayout(
+            batch_size=worker.batch_size,
+            last_layers=[stage.last_layer for stage in worker.stages],
+            microbatches=worker.microbatches,
+        )
         for worker in plan.workers
     ]
 
@@ -80,35 +114,3 @@ def parts(tensors: Iterable[tuple[str, Tensor]]) -> Iterator[dict[str, Tensor]]:
         size += tensor.nbytes
     if part:
         yield part
-
-
-def flatten(value: Any, key: str, tensors: dict[str, Tensor]) -> Any:
-    """`value` as JSON. Its tensors go into `tensors`, under keys that start with `key`."""
-    if isinstance(value, Tensor):
-        tensors[key] = value.to_dense()
-        return {"tensor": key}
-    if isinstance(value, Mapping) and all(isinstance(name, str) for name in value):
-        return {"dict": {name: flatten(item, f"{key}/{name}", tensors) for name, item in value.items()}}
-    if isinstance(value, list | tuple):
-        kind = "list" if isinstance(value, list) else "tuple"
-        return {kind: [flatten(item, f"{key}/{index}", tensors) for index, item in enumerate(value)]}
-    if isinstance(value, float):
-        return {"float": repr(float(value))}  # JSON has no infinity
-    if value is None or isinstance(value, str | int):
-        return value
-    raise HetPipeError(f"{key} is a {type(value).__name__}; a checkpoint holds tensors, numbers, text, lists and dicts")
-
-
-def unflatten(value: Any, tensors: Mapping[str, Tensor]) -> Any:
-    match value:
-        case {"tensor": key}:
-            return tensors[key]
-        case {"dict": items}:
-            return {name: unflatten(item, tensors) for name, item in items.items()}
-        case {"list": items}:
-            return [unflatten(item, tensors) for item in items]
-        case {"tuple": items}:
-            return tuple(unflatten(item, tensors) for item in items)
-        case {"float": text}:
-            return float(text)
-    return value

@@ -1,42 +1,64 @@
-"""Turns the last checkpoint into what the user takes away."""
+"""Turns the last checkpoint into what the user takes away. The model is never held in memory."""
 
 import json
-from pathlib import Path
+import sys
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
-from safetensors import safe_open
-from safetensors.torch import save_file
-
-from hetpipe.checkpoint.files import replace_text, replacing
-from hetpipe.checkpoint.folder import MODEL_FILE, OutputFolder
-from hetpipe.checkpoint.reader import SavedCheckpoint
+from hetpipe.checkpoint.folder import OutputFolder
+from hetpipe.checkpoint.format import EMA
+from hetpipe.checkpoint.model_file import ModelWeights
+from hetpipe.checkpoint.names import BEST_FILE, EMA_FILE, MODEL_FILE, SUMMARY_FILE
+from hetpipe.checkpoint.reader import Damaged, SavedCheckpoint, open_whole
+from hetpipe.checkpoint.source_files import MissingSource
+from hetpipe.checkpoint.task_save import call_save, lacks_keys
+from hetpipe.checkpoint.tensor_files import TensorFile
 from hetpipe.loading import load_task
-
-SUMMARY_FILE = "summary.json"
-
-
-def export_model(saved: SavedCheckpoint, path: Path) -> None:
-    with replacing(path) as draft:
-        save_file(saved.state_dict(), draft, metadata={"format": "pt"})
+from hetpipe.task import Task
 
 
 def write_results(folder: OutputFolder, saved: SavedCheckpoint, summary: dict[str, Any], task_saves: bool) -> None:
+    """The summary comes last, so it shows that the others are complete."""
+    spec = folder.attempt.spec
+    only_trainable = spec.output is not None and spec.output.weights == "trainable"
+    task = cache(lambda: load_task(spec))
+
+    def write(name: str, weights: ModelWeights) -> TensorFile:
+        file = _model_file(weights, only_trainable, task)
+        folder.put_blocks(name, file.size, file.blocks)
+        return file
+
     folder.check_claim()
-    path = folder.path / MODEL_FILE
-    export_model(saved, path)
+    folder.flush()
+    model = write(MODEL_FILE, ModelWeights(saved))
+    if saved.stored_types(EMA):
+        write(EMA_FILE, ModelWeights(saved, ema=True))
+    if (best := _best_checkpoint(folder, saved)) is not None:
+        write(BEST_FILE, ModelWeights(best))
     if task_saves:
-        task = load_task(folder.attempt.spec)
-        assert task.save is not None
-        task.model.load_state_dict(saved.state_dict(), strict=False)  # extra state is not a tensor, and is not saved
-        whole = _keys(path)
-        task.save(task.model.eval(), folder.path)
-        if _keys(path) < whole:  # as after save_pretrained, which leaves out the further names of tied weights
-            export_model(saved, path)
-    replace_text(folder.path / SUMMARY_FILE, json.dumps(summary, indent=2))
+        try:
+            call_save(task(), folder, saved, only_trainable)
+        finally:
+            if lacks_keys(folder.path / MODEL_FILE, set(model.types)):
+                write(MODEL_FILE, ModelWeights(saved))  # save_pretrained leaves out the further names of tied weights
+    folder.put(SUMMARY_FILE, f"{json.dumps(summary, indent=2)}\n".encode())
 
 
-def _keys(path: Path) -> set[str]:
-    if not path.exists():
-        return set()
-    with safe_open(path, "pt") as file:
-        return set(file.keys())
+def _model_file(weights: ModelWeights, only_trainable: bool, task: Callable[[], Task]) -> TensorFile:
+    names = weights.trainable() if only_trainable else None
+    try:
+        return weights.file(names)
+    except MissingSource:
+        task()  # a task that downloads its model now does so on this server too
+        return weights.file(names)
+
+
+def _best_checkpoint(folder: OutputFolder, last: SavedCheckpoint) -> SavedCheckpoint | None:
+    if folder.best is None:
+        return None
+    try:
+        return last if folder.best == last.path else open_whole(folder.best)
+    except Damaged as damage:
+        print(f"warning: {BEST_FILE} was not written, because {damage}", file=sys.stderr)
+        return None

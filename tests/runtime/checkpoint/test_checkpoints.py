@@ -154,5 +154,5 @@ def test_nested_optimizer_state_survives_json():
     tensors = {}
     restored = unflatten(json.loads(json.dumps(flatten(state, "key", tensors), allow_nan=False)), tensors)
     assert repr(restored) == repr(state)
-    with pytest.raises(HetPipeError, match="key/a is a set"):
-        flatten({"a": {1}}, "key", {})
+    with pytest.raises(HetPipeError, match="key/a is a builtin_function"):
+        flatten({"a": print}, "key", {})
