@@ -22,6 +22,8 @@ class Lifecycle:
         """Until training begins there is nothing to save."""
         self.on_parting: Callable[[], None] | None = None
         """Set once the attempt is ending by agreement. A peer that goes away then causes this call, not a failure."""
+        self.on_output: Callable[[str], None] | None = None
+        """Set once text that the process has printed can be passed on to server 0."""
         self.progress: Progress | None = None
         self._report_outcome, self._report_progress = report_outcome, report_progress
         self._reporting = threading.Lock()
@@ -40,11 +42,11 @@ class Lifecycle:
         except BaseException as error:
             outcome = outcome_of(self.name, error, otherwise)
             if self.on_parting is None or outcome.reason not in ("PeerLost", "Silent"):
-                self._exit(outcome)
+                self.exit(outcome)
             self.on_parting()
 
     def end(self, reason: Reason) -> NoReturn:
-        self._exit(Outcome(process=self.name, reason=reason, time=time.time()))
+        self.exit(Outcome(process=self.name, reason=reason, time=time.time()))
 
     def catch_sigterm(self) -> None:
         """Python runs handlers only between the main thread's instructions, so a thread reads the signal instead."""
@@ -61,7 +63,7 @@ class Lifecycle:
 
         self.spawn(wait)
 
-    def _exit(self, outcome: Outcome) -> NoReturn:
+    def exit(self, outcome: Outcome) -> NoReturn:
         """Threads that wait inside Gloo cannot be joined, so the interpreter is not shut down."""
         self._reporting.acquire()
         try:
