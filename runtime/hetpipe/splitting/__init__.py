@@ -3,6 +3,8 @@
 Read `interface` (what a stage sees of its part), then `export`, `cut`, `checks` and `run`.
 """
 
+from typing import Any
+
 import torch
 
 from hetpipe.heap import return_free_memory
@@ -16,32 +18,46 @@ from hetpipe.task import Task
 from hetpipe.weights.model_tensors import ModelTensors
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
+from hetpipe_core.formats.profile import Division
 
 __all__ = ["StageModel", "Unsplittable", "check_split", "open_stage"]
 
 
 def open_stage(
-    task: Task, spec: JobSpec, *, first_layer: int, last_layer: int, layer_count: int, whole: bool, device: torch.device
+    task: Task,
+    spec: JobSpec,
+    *,
+    first_layer: int,
+    last_layer: int,
+    layer_count: int,
+    whole: bool,
+    device: torch.device,
+    division: Division = "operators",
+    example: Any = None,
+    direct_ties: bool = False,
 ) -> StageModel:
     """Takes over `task.model`: this stage's weights move to `device`, and all others are freed.
 
-    `whole` says that no worker of the plan is cut, so the model need not be exported.
+    `whole` says that no worker of the plan is cut, so the model need not be divided. `example` is the batch that
+    `first_samples` gives. Without it, that is loaded here.
     """
     stage: StageModel
     if whole:
-        stage = EagerStage(task, spec, ModelTensors(task.model), device)
+        stage = EagerStage(task, spec, ModelTensors(task.model), device, example=example)
     else:
-        splitter = Splitter(task, spec.seed)
-        if (found := len(splitter.layout.names)) != layer_count:
+        splitter = Splitter(task, spec.seed, division if direct_ties else None, example)
+        if (found := len(splitter.layers.names)) != layer_count:
             raise HetPipeError(
                 f"the plan is for a model of {layer_count} layers, but {spec.task} gives {found}; profile the job "
                 "again, and make sure that its function builds the same model every time"
             )
         if (first_layer, last_layer) == (0, layer_count - 1):
             order = splitter.owned(first_layer, last_layer)
-            stage = EagerStage(task, spec, splitter.inventory, device, order, splitter.layout.changing)
+            stage = EagerStage(
+                task, spec, splitter.tensors, device, order, splitter.layers.changing, ties=splitter.ties
+            )
         else:
-            stage = GraphStage(splitter, first_layer, last_layer, spec.precision, device)
+            stage = GraphStage(splitter, first_layer, last_layer, spec, device)
             stage.release_others()
     return_free_memory()
     return stage

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hetpipe.splitting.interface import Purpose
 from hetpipe.task import Task
@@ -16,10 +17,28 @@ from hetpipe_core.errors import HetPipeError
 
 AUTOCAST_TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
 _NUMBERS = (Real, torch.SymInt, torch.SymFloat)
+_left_in_eval_mode: WeakKeyDictionary[nn.Module, list[nn.Module]] = WeakKeyDictionary()
 
 
 def autocast(device_type: str, precision: Precision) -> AbstractContextManager[Any]:
     return nullcontext() if precision == "fp32" else torch.autocast(device_type, AUTOCAST_TYPES[precision])
+
+
+def set_mode(model: nn.Module, training: bool) -> None:
+    """Like `model.train(training)`, but spares the frozen modules that the task left in eval mode on purpose.
+
+    Those are the ones under a parent in training mode. So nothing else may switch the model before the first call.
+    """
+    if model not in _left_in_eval_mode:
+        children = [child for parent in model.modules() if parent.training for child in parent.children()]
+        _left_in_eval_mode[model] = [child for child in children if not child.training and _is_frozen(child)]
+    model.train(training)
+    for module in _left_in_eval_mode[model] if training else ():
+        module.eval()
+
+
+def _is_frozen(module: nn.Module) -> bool:
+    return not any(parameter.requires_grad for parameter in module.parameters())
 
 
 def call_objective(task: Task, purpose: Purpose, batch: Any) -> dict[str, Any]:

@@ -67,30 +67,28 @@ def outcome(results, weights, buffers):
     return {"results": numbers, "gradients": gradients, "buffers": buffers}
 
 
-def eager_outcome(task, inventory, purpose, batch, precision="fp32"):
+def eager_outcome(task, tensors, purpose, batch, precision="fp32"):
     task.model.train(purpose == "train")
     seed_everything(1)
-    copies = {name: inventory.tensors[name].clone() for name in inventory.buffers}
+    copies = {name: tensors.tensors[name].clone() for name in tensors.buffers}
     own = map_leaves(batch, lambda _, leaf: leaf.clone() if isinstance(leaf, torch.Tensor) else leaf)
-    with inventory.replaced(copies), torch.set_grad_enabled(purpose == "train"):
+    with tensors.replaced(copies), torch.set_grad_enabled(purpose == "train"):
         with autocast("cpu", precision):
             results = call_objective(task, purpose, own)
         if purpose == "train":
             results["mean"].backward()
-        return outcome(results, inventory.trainable, {name: inventory.current(name) for name in copies})
+        return outcome(results, tensors.trainable, {name: tensors.current(name) for name in copies})
 
 
 def cut_outcome(splitter, graph, starts, purpose, batch, precision="fp32"):
     """Each stage is given only the tensors that it would hold."""
-    inventory, layers = splitter.inventory, len(splitter.layout.names)
-    buffers = {name: inventory.tensors[name].clone() for name in inventory.buffers}
-    tensors = inventory.tensors | buffers
-    tables = tensors.keys() - set(splitter.owned(0, layers - 1))
+    tensors, layers = splitter.tensors, len(splitter.layers.names)
+    buffers = {name: tensors.tensors[name].clone() for name in tensors.buffers}
+    every = tensors.tensors | buffers
+    tables = every.keys() - set(splitter.owned(0, layers - 1))
 
     def stage(first, last):
-        held = {
-            name: tensors[name] for name in [*splitter.owned(first, last), *splitter.borrowed(first, last), *tables]
-        }
+        held = {name: every[name] for name in [*splitter.owned(first, last), *splitter.borrowed(first, last), *tables]}
 
         def run(inputs):
             with autocast("cpu", precision):
@@ -102,4 +100,4 @@ def cut_outcome(splitter, graph, starts, purpose, batch, precision="fp32"):
     stages = [stage(first, end - 1) for first, end in pairwise([0, *starts, layers])]
     seed_everything(1)
     with torch.set_grad_enabled(purpose == "train"):
-        return outcome(through(stages, graph_inputs(leaves(batch), CPU)), inventory.trainable, buffers)
+        return outcome(through(stages, graph_inputs(leaves(batch), CPU)), tensors.trainable, buffers)

@@ -12,8 +12,8 @@ from tests.runtime.splitting.pipelines import CPU, batch_of, cut_outcome, eager_
 def assert_equal_at_every_cut(splitter, purpose, batch, tolerance=1e-12, precision="fp32"):
     graph = splitter.graph(purpose, batch, precision, CPU)
     assert graph.flow.trace.guard.admits(leaves(batch))
-    expected = eager_outcome(splitter.task, splitter.inventory, purpose, batch, precision)
-    cuts = range(1, len(splitter.layout.names))
+    expected = eager_outcome(splitter.task, splitter.tensors, purpose, batch, precision)
+    cuts = range(1, len(splitter.layers.names))
     for starts in [cuts, *([cut] for cut in cuts if purpose == "train")]:
         found = cut_outcome(splitter, graph, starts, purpose, batch, precision)
         torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
@@ -36,7 +36,7 @@ def assert_equal_at_every_cut(splitter, purpose, batch, tolerance=1e-12, precisi
 def test_plain_models(function, args, fewest_layers):
     task = task_from(function, **args)
     splitter = Splitter(task, 0)
-    assert len(splitter.layout.names) >= fewest_layers
+    assert len(splitter.layers.names) >= fewest_layers
     for indices in ([2, 3, 4, 5, 6], [7]):
         assert_equal_at_every_cut(splitter, "train", batch_of(task, indices))
     for purpose in ["evaluate", "metrics"] if task.metrics else ["evaluate"]:
@@ -47,7 +47,7 @@ def test_plain_models(function, args, fewest_layers):
 def test_hugging_face_models(name):
     task = task_from(getattr(huggingface, name))
     splitter = Splitter(task, 0)
-    assert len(splitter.layout.names) >= 6
+    assert len(splitter.layers.names) >= 6
     assert_equal_at_every_cut(splitter, "train", batch_of(task, [2, 3, 4, 5, 6]), 1e-7)
 
 

@@ -87,7 +87,7 @@ def test_idiom(name):
     extra.register_buffer("table", None, persistent=False)
     extra.register_buffer("scale", torch.ones(WIDTH))
     splitter = Splitter(classifier(Around(IDIOMS[name], extra=extra)), 0)
-    assert len(splitter.layout.names) >= 2
+    assert len(splitter.layers.names) >= 2
     check_split(splitter, spec_of(plain.sharing))
     assert extra.table is None
     assert extra.scale.eq(1).all()

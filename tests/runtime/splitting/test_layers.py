@@ -27,7 +27,7 @@ def test_a_convolution_keeps_its_norm_and_its_pooling():
     images = TensorDataset(torch.randn(4, 1, 28, 28, dtype=torch.float64), torch.arange(4))
     task = task_of(fashion_mnist.cnn(2), images, classify)
     splitter = Splitter(task, 0)
-    assert splitter.layout.names == ["0", "1", "2", "4", "6"]
+    assert splitter.layers.names == ["0", "1", "2", "4", "6"]
     graph = splitter.graph("train", batch_of(task, [0, 1]), "fp32", CPU)
     assert [int(size) for size in graph.entering(1)[-1].meta["val"].shape] == [2, 2, 14, 14]
 

@@ -163,11 +163,11 @@ def test_minibatches_in_flight_keep_their_own_weights_and_buffers():
         weights = {name: (weight.detach() + 0.1 * step).requires_grad_() for name, weight in first.trainable.items()}
         graph, inputs = first.admit("train", batch := batch_of(task, range(4 * step, 4 * step + 4)))
         flights.append((weights, graph, batch, first.run("train", graph, weights, inputs)))
-    inventory = ModelTensors(task.model)
+    tensors = ModelTensors(task.model)
     for weights, graph, batch, outputs in flights:
         last.prepare("train", graph, lambda batch=batch: batch)
         found = torch.autograd.grad(last.run("train", graph, last.trainable, outputs)["mean"], list(weights.values()))
-        with inventory.replaced(weights):
+        with tensors.replaced(weights):
             expected = torch.autograd.grad(task.loss(task.model, batch), list(weights.values()))
         torch.testing.assert_close(found, expected)
     torch.testing.assert_close(first.state() | last.state(), dict(task.model.state_dict()))
@@ -226,10 +226,10 @@ def test_no_step_names_the_cpu_on_another_device(function):
     task, meta = task_from(function), torch.device("meta")
     splitter = Splitter(task, 0)
     batch = batch_of(task, [0, 1, 2])
-    segment = splitter.graph("train", batch, "fp32", CPU).segment(0, len(splitter.layout.names) - 1, meta)
-    tensors = {name: tensor.detach().to(meta) for name, tensor in splitter.inventory.tensors.items()}
+    segment = splitter.graph("train", batch, "fp32", CPU).segment(0, len(splitter.layers.names) - 1, meta)
+    tensors = {name: tensor.detach().to(meta) for name, tensor in splitter.tensors.tensors.items()}
     assert segment(graph_inputs(leaves(batch), meta), tensors)["mean"].device == meta
-    assert "cpu" not in segment.code.code
+    assert "cpu" not in segment.code.__self__.code
 
 
 @needs_gpu

@@ -12,10 +12,9 @@ from hetpipe.randomness import randomness_kept, seed_everything
 from hetpipe.splitting.cut.segments import CutGraph
 from hetpipe.splitting.cut.splitter import Splitter
 from hetpipe.splitting.export.guards import graph_inputs
-from hetpipe.splitting.export.plain_metrics import finish_metrics
 from hetpipe.splitting.export.python_state import PythonState
 from hetpipe.splitting.interface import Purpose
-from hetpipe.splitting.objective import call_objective
+from hetpipe.splitting.objective import call_objective, set_mode
 from hetpipe.splitting.refusal import Unsplittable
 from hetpipe.task import Task
 from hetpipe_core.api.job import JobSpec
@@ -23,7 +22,7 @@ from hetpipe_core.api.job import JobSpec
 CPU = torch.device("cpu")
 
 
-def check_split(splitter: Splitter, spec: JobSpec) -> None:
+def check_split(splitter: Splitter, spec: JobSpec, device: torch.device = CPU) -> None:
     """Raise Unsplittable unless results, gradients and buffers agree on batches of two shapes.
 
     It runs on the CPU, where the whole model fits, and changes no weight, buffer or random state.
@@ -46,22 +45,22 @@ def check_split(splitter: Splitter, spec: JobSpec) -> None:
 
 
 def _compare(splitter: Splitter, purpose: Purpose, batches: list[Any]) -> None:
-    task, inventory = splitter.task, splitter.inventory
+    task, tensors = splitter.task, splitter.tensors
     graphs = [splitter.graph(purpose, batches[0], "fp32", CPU)]
     for batch in batches[1:]:
         same = graphs[-1].flow.trace.guard.admits(leaves(batch))
         graphs.append(graphs[-1] if same else splitter.graph(purpose, batch, "fp32", CPU))
-    cut_buffers, own_buffers = ({name: inventory.tensors[name].clone() for name in inventory.buffers} for _ in "ab")
-    compared = [name for name in inventory.buffers if name in inventory.keys or name in splitter.layout.changing]
+    cut_buffers, own_buffers = ({name: tensors.tensors[name].clone() for name in tensors.buffers} for _ in "ab")
+    compared = [name for name in tensors.buffers if name in tensors.keys or name in splitter.layers.changing]
     state = PythonState(task)
-    with inventory.replaced(own_buffers):
+    with tensors.replaced(own_buffers):
         for graph, batch in zip(graphs, batches, strict=True):
             seed_everything(0)
-            expected = _with_gradients(_run_own_code(task, purpose, batch), inventory.trainable)
-            expected |= {f"buffer {name}": inventory.current(name) for name in compared}
+            expected = _with_gradients(_run_own_code(task, purpose, batch), tensors.trainable)
+            expected |= {f"buffer {name}": tensors.current(name) for name in compared}
             seed_everything(0)
             try:
-                found = _with_gradients(_run_layers(splitter, graph, batch, cut_buffers), inventory.trainable)
+                found = _with_gradients(_run_layers(splitter, graph, batch, cut_buffers), tensors.trainable)
             except Unsplittable:
                 raise
             except Exception as error:
@@ -78,10 +77,10 @@ def _compare(splitter: Splitter, purpose: Purpose, batches: list[Any]) -> None:
 def _run_own_code(task: Task, purpose: Purpose, batch: Any) -> dict[str, Any]:
     """It leaves the model in train mode, as on a stage. Some merge their weights when they switch to eval mode."""
     try:
-        task.model.train(purpose == "train")
+        set_mode(task.model, purpose == "train")
         return call_objective(task, purpose, _copied(batch))
     finally:
-        task.model.train()
+        set_mode(task.model, True)
 
 
 def _copied(batch: Any) -> Any:
@@ -89,13 +88,10 @@ def _copied(batch: Any) -> Any:
 
 
 def _run_layers(splitter: Splitter, graph: CutGraph, batch: Any, buffers: dict[str, Tensor]) -> dict[str, Any]:
-    tensors = splitter.inventory.tensors | buffers
     values: Any = graph_inputs(leaves(batch), CPU)
     for layer in range(len(graph.cuts) - 1):
         sent = [value.clone() if isinstance(value, Tensor) else value for value in values]
-        values = graph.segment(layer, layer, CPU)(sent, tensors)
-    if (traced := graph.flow.trace.model_output) is not None:
-        return finish_metrics(splitter.task, splitter.inventory, _copied(batch), traced, values, CPU)
+        values = graph.segment(layer, layer, CPU)(sent, splitter.tensors.tensors | buffers, batch=_copied(batch))
     return dict(values)
 
 

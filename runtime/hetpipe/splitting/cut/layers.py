@@ -1,15 +1,14 @@
 """A model's layers, defined by the weights that they use so that every graph of the model can be cut alike."""
 
 import operator
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise, takewhile
 
 from torch import Tensor
 
 from hetpipe.splitting.cut.liveness import Flow, traced_bytes
 from hetpipe.splitting.export.trace import module_path
+from hetpipe.splitting.layer_map import LayerMap, numbered
 from hetpipe.splitting.refusal import Unsplittable
 from hetpipe.weights.model_tensors import ModelTensors
 
@@ -17,26 +16,10 @@ FINEST_SHARE = 1 / 8
 """A wide cut, such as one inside a residual block, is offered only if a layer would otherwise exceed this share."""
 
 
-@dataclass(frozen=True)
-class LayerMap:
-    names: list[str]
-    users: dict[str, list[int]]
-    """For each weight, the layer of each use. The first is its owner."""
-    changing: frozenset[str]
-
-    def owner(self, name: str) -> int:
-        """A weight that the loss does not use belongs to the first layer, from which it can reach any other."""
-        return self.users.get(name, [0])[0]
-
-    def holders(self, name: str, inventory: ModelTensors) -> set[int]:
-        """The layers that keep a weight: its owner, and if it is frozen all that read it."""
-        return {self.owner(name)} if name in inventory.trainable else set(self.users.get(name, [0]))
-
-
-def find_layout(flow: Flow, inventory: ModelTensors) -> LayerMap:
-    weights = {name: uses for name, uses in flow.uses.items() if name in inventory.keys or name in flow.written}
+def find_layers(flow: Flow, tensors: ModelTensors) -> LayerMap:
+    weights = {name: uses for name, uses in flow.uses.items() if name in tensors.keys or name in flow.written}
     anchors = sorted({position for uses in weights.values() for position in uses if position < flow.end})
-    matrices = {position for name, uses in weights.items() if inventory.tensors[name].dim() > 1 for position in uses}
+    matrices = {position for name, uses in weights.items() if tensors.tensors[name].dim() > 1 for position in uses}
     offers = {
         index: position
         for index, (before, after) in enumerate(pairwise(anchors), start=1)
@@ -54,11 +37,11 @@ def find_layout(flow: Flow, inventory: ModelTensors) -> LayerMap:
     return LayerMap(_names(paths), users, frozenset(flow.written))
 
 
-def place_cuts(flow: Flow, layout: LayerMap) -> list[int]:
+def place_cuts(flow: Flow, layer_map: LayerMap) -> list[int]:
     """The position at which each layer starts in this graph, and the end. No weight is used before its owner."""
-    anchors: list[list[int]] = [[] for _ in layout.names]
+    anchors: list[list[int]] = [[] for _ in layer_map.names]
     for name, uses in flow.uses.items():
-        layers = layout.users.get(name, [])
+        layers = layer_map.users.get(name, [])
         for position, layer in zip(uses, layers if len(layers) == len(uses) else layers[:1], strict=False):
             anchors[layer].append(position)
     latest = [flow.end] * (len(anchors) + 1)
@@ -74,9 +57,9 @@ def place_cuts(flow: Flow, layout: LayerMap) -> list[int]:
         cuts.append(cut)
     cuts.append(flow.end)
     for name in sorted(flow.written):
-        owner = layout.owner(name)
+        owner = layer_map.owner(name)
         if (
-            name not in layout.changing
+            name not in layer_map.changing
             or not cuts[owner] <= flow.uses[name][0] <= flow.uses[name][-1] < cuts[owner + 1]
         ):
             cause = f"it changes the buffer {name} at different points for different batches or modes"
@@ -135,7 +118,6 @@ def _shared(one: Sequence[str], other: Sequence[str]) -> int:
 
 def _names(paths: list[list[str]]) -> list[str]:
     names = []
-    seen: Counter[str] = Counter()
     for index, own in enumerate(paths):
         first, last = (own[0].split("."), own[-1].split(".")) if own else ([""], [""])
         shared = _shared(first, last)
@@ -143,7 +125,5 @@ def _names(paths: list[list[str]]) -> list[str]:
         name = ".".join(first[:shared])
         if first != last and (not name or any(f"{path}.".startswith(f"{name}.") for path in neighbours)):
             name = "..".join(filter(None, [".".join(first), ".".join(last[shared:])]))
-        name = name or "model"
-        seen[name] += 1
-        names.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
-    return names
+        names.append(name or "model")
+    return numbered(names)

@@ -21,17 +21,17 @@ _READ_STRIDES = (aten.as_strided.default, aten.view.dtype, aten.view_as_complex.
 
 
 class Flow:
-    def __init__(self, trace: Trace, inventory: ModelTensors) -> None:
+    def __init__(self, trace: Trace, tensors: ModelTensors) -> None:
         self.trace = trace
         self.end = len(trace.steps)
         self._position = {node: index for index, node in enumerate(trace.steps)}
         self.memory = Memory([*trace.inputs, *trace.state, *trace.constants, *trace.steps])
         self.uses = {name: self.positions_using(node) for node, name in trace.state.items() if node.users}
         """The positions of the steps that read each parameter or buffer."""
-        self.written = self._written_state(inventory)
+        self.written = self._written_state(tensors)
         """The buffers that the graph changes."""
 
-        self.from_weights: set[fx.Node] = {node for node, name in trace.state.items() if name in inventory.keys}
+        self.from_weights: set[fx.Node] = {node for node, name in trace.state.items() if name in tensors.keys}
         self.from_batch: set[fx.Node] = set(trace.inputs)
         for node in trace.steps:
             for descendants in (self.from_weights, self.from_batch):
@@ -72,7 +72,7 @@ class Flow:
                 return False
         return True
 
-    def _written_state(self, inventory: ModelTensors) -> set[str]:
+    def _written_state(self, tensors: ModelTensors) -> set[str]:
         # `torch.tensor(...)` copies its constant, although the traced copy seems to share its memory.
         shared = [node for node in self.trace.constants if any(user.target is not _FRESH_COPY for user in node.users)]
         sources = {storage(node): node for node in [*self.trace.state, *shared] if storage(node) is not None}
@@ -81,7 +81,7 @@ class Flow:
             for target in written_by(step):
                 source = target if target.op == "placeholder" else sources.get(storage(target))
                 name = self.trace.state.get(source) if source else None
-                if name in inventory.trainable:
+                if name in tensors.trainable:
                     cause = f"its forward pass changes the parameter {name} in place"
                     raise Unsplittable(cause, "use a parametrization", source_line(step))
                 if source in self.trace.constants:

@@ -1,19 +1,27 @@
 """Turns a run of layers into code that runs them on one device."""
 
 import copy
+import functools
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
 
-from hetpipe.splitting.cut.layers import LayerMap, place_cuts
+from hetpipe.data.batches import leaves
+from hetpipe.splitting.cut.layers import place_cuts
 from hetpipe.splitting.cut.liveness import Flow
 from hetpipe.splitting.export.custom_functions import FunctionCall
+from hetpipe.splitting.export.guards import graph_inputs
+from hetpipe.splitting.export.plain_metrics import finish_metrics
 from hetpipe.splitting.export.trace import Modes
+from hetpipe.splitting.graph import MOST_GRAPHS, Traffic
 from hetpipe.splitting.interface import Value
+from hetpipe.splitting.layer_map import LayerMap
+from hetpipe.splitting.refusal import Unsplittable
+from hetpipe.task import Task
 from hetpipe.weights.model_tensors import ModelTensors
 
 aten = torch.ops.aten
@@ -21,36 +29,108 @@ aten = torch.ops.aten
 
 @dataclass(frozen=True)
 class Segment:
-    code: fx.GraphModule
+    code: Callable[..., Any]
+    tensors: ModelTensors
     reads: list[str]
-    """The parameters and buffers that its stage supplies."""
     writes: list[str]
+    finish: Callable[[Any, dict[str, Any]], dict[str, Any]] | None = None
+    """`finish(batch, outputs)` runs the rest of metrics whose graph ends where the model returns."""
 
-    def __call__(self, inputs: Sequence[Any], tensors: Mapping[str, Tensor]) -> list[Value] | dict[str, Value]:
+    @property
+    def needs_batch(self) -> bool:
+        return self.finish is not None
+
+    def __call__(
+        self,
+        inputs: Sequence[Any],
+        tensors: Mapping[str, Tensor] | None = None,
+        *,
+        batch: Any = None,
+        started: Callable[[], object] | None = None,
+    ) -> list[Value] | dict[str, Value]:
+        if started is not None:
+            started()
+        held = self.tensors.tensors if tensors is None else tensors
         # The backward pass may need a buffer as it is now, when later minibatches have changed it again.
-        copies = {name: tensors[name].detach().clone() for name in self.writes}
-        arguments = [copies[name] if name in copies else tensors[name] for name in self.reads]
+        copies = {name: held[name].detach().clone() for name in self.writes}
+        arguments = [copies[name] if name in copies else held[name] for name in self.reads]
         # With the grad mode set, an error inside one of the model's no_grad blocks cannot leave it off.
         with torch.set_grad_enabled(torch.is_grad_enabled()):
-            outputs = self.code.forward(*inputs, *arguments)
+            outputs = self.code(*inputs, *arguments)
         if copies:
             with torch.no_grad():
-                torch._foreach_copy_([tensors[name] for name in copies], list(copies.values()))
-        return dict(outputs) if isinstance(outputs, Mapping) else list(outputs)
+                torch._foreach_copy_([held[name] for name in copies], list(copies.values()))
+        if not isinstance(outputs, Mapping):
+            return list(outputs)
+        return dict(outputs) if self.finish is None else self.finish(batch, dict(outputs))
 
 
 class CutGraph:
-    """One graph of the model, with a position for each cut between the layout's layers."""
+    """One exported graph of the model, with a position for each cut between its layers."""
 
-    def __init__(self, flow: Flow, layout: LayerMap, inventory: ModelTensors) -> None:
+    def __init__(self, task: Task, flow: Flow, layer_map: LayerMap, tensors: ModelTensors, direct: bool) -> None:
+        self._task, self._tensors = task, tensors
         self.flow = flow
-        self.cuts = place_cuts(flow, layout)
+        self.cuts = place_cuts(flow, layer_map)
         self._journeys: dict[fx.Node, range] = {}
+        """Weights that this graph reads on layers that do not keep them, and the layers that they travel to."""
         for node, name in flow.trace.state.items():
-            if name in flow.uses and (name in inventory.keys or name in layout.changing):
-                holders = layout.holders(name, inventory)
+            if name in flow.uses and (name in tensors.keys or name in layer_map.changing):
+                holders = layer_map.holders(name)
+                if not direct and name in tensors.trainable:
+                    holders = {layer_map.owner(name)}
                 far = [layer for layer in map(self.layer_at, flow.uses[name]) if layer not in holders]
-                self._journeys[node] = range(layout.owner(name) + 1, max(far, default=0) + 1)
+                self._journeys[node] = range(layer_map.owner(name) + 1, max(far, default=0) + 1)
+
+    def admits(self, batch: Any) -> bool:
+        return self.flow.trace.guard.admits(leaves(batch))
+
+    def inputs(self, batch: Any, device: torch.device) -> list[Any]:
+        return graph_inputs(leaves(batch), device)
+
+    def traffic(self, layer: int, outputs: Sequence[Any]) -> Traffic:
+        if layer == len(self.cuts) - 2:
+            return Traffic(0, 0, 0)
+        entering = zip(self.entering(layer + 1), outputs, strict=True)
+        sizes = {node: value.nbytes for node, value in entering if isinstance(value, Tensor)}
+        growing = {node: size for node, size in sizes.items() if node in self.flow.from_batch}
+        passed_on = set(self.entering(layer))
+        made = sum(size for node, size in growing.items() if node not in passed_on)
+        return Traffic(made, sum(growing.values()), sum(sizes.values()) - sum(growing.values()))
+
+    def sources(self, layer: int) -> list[int]:
+        read = {source for step in self._steps(layer, layer) for source in step.all_input_nodes}
+        earlier = enumerate(self.flow.trace.steps[: self.cuts[layer]])
+        positions = [at for at, step in earlier if step in read and isinstance(step.meta.get("val"), Tensor)]
+        return sorted(set(map(self.layer_at, positions)))
+
+    def signature(self, layer: int) -> Hashable:
+        def outline(node: fx.Node) -> str:
+            value = node.meta.get("val")
+            if not isinstance(value, Tensor):
+                return type(value).__name__
+            return f"{value.dtype} {value.shape} {self.flow.trace.state.get(node) in self._tensors.trainable}"
+
+        steps = self._steps(layer, layer)
+        return tuple((str(step.target), outline(step), *map(outline, step.all_input_nodes)) for step in steps)
+
+    def check_variety(self, outlines: Sequence[Mapping[str, Any]], minibatches: int) -> None:
+        guard = self.flow.trace.guard
+        if minibatches > MOST_GRAPHS and (guard.baked() or guard.narrowed_at):
+            new = {guard.fingerprint(outline) for outline in outlines if not guard.admits(outline)}
+            if len(outlines) > 16 and len(new) >= 0.8 * len(outlines):
+                raise self.too_many()
+
+    def too_many(self) -> Unsplittable:
+        guard = self.flow.trace.guard
+        if baked := guard.baked():
+            cause = f"each new value of {', '.join(baked)} needs a graph of its own"
+            return Unsplittable(cause, "have Task.collate make that a tensor", guard.narrowed_at)
+        mend = "use x.shape[i] in place of len(x) or int(...), or pad batches to a few lengths"
+        return Unsplittable("each new shape of batch needs a graph of its own", mend, guard.narrowed_at)
+
+    def _steps(self, first_layer: int, last_layer: int) -> list[fx.Node]:
+        return self.flow.trace.steps[self.cuts[first_layer] : self.cuts[last_layer + 1]]
 
     def layer_at(self, position: int) -> int:
         return bisect_right(self.cuts[:-1], position) - 1
@@ -61,10 +141,10 @@ class CutGraph:
             return self.flow.trace.inputs
         return self.flow.alive[self.cuts[layer]] + [node for node, way in self._journeys.items() if layer in way]
 
-    def segment(self, first_layer: int, last_layer: int, device: torch.device) -> Segment:
+    def segment(self, first_layer: int, last_layer: int, device: torch.device, compile: bool = False) -> Segment:
         trace, start = self.flow.trace, self.cuts[first_layer]
-        steps = trace.steps[start : self.cuts[last_layer + 1]]
-        results: Any = trace.outputs if last_layer == len(self.cuts) - 2 else self.entering(last_layer + 1)
+        steps, is_last = self._steps(first_layer, last_layer), last_layer == len(self.cuts) - 2
+        results: Any = trace.outputs if is_last else self.entering(last_layer + 1)
         needed = [source for step in steps for source in step.all_input_nodes]
         fx.map_arg(results, needed.append)
 
@@ -83,7 +163,11 @@ class CutGraph:
         for step in steps:
             writer.write(step)
         reads = [trace.state[node] for node in supplied]
-        return Segment(writer.finish(results), reads, [name for name in reads if name in self.flow.written])
+        writes = [name for name in reads if name in self.flow.written]
+        code, finish = writer.finish(results).forward, None
+        if is_last and trace.model_output is not None:
+            finish = functools.partial(finish_metrics, self._task, self._tensors, trace.model_output, device)
+        return Segment(torch.compile(code) if compile else code, self._tensors, reads, writes, finish)
 
 
 class _Writer:

@@ -23,7 +23,7 @@ from hetpipe.splitting.export.rewrites import tidy
 from hetpipe.splitting.export.trace import Copier, Trace, mode_switches_kept
 from hetpipe.splitting.export.unread import Unread
 from hetpipe.splitting.interface import Purpose
-from hetpipe.splitting.objective import autocast, call_objective
+from hetpipe.splitting.objective import autocast, call_objective, set_mode
 from hetpipe.splitting.refusal import Unsplittable, explain_failure
 from hetpipe.task import Task
 from hetpipe.weights.model_tensors import ModelTensors, hollow
@@ -32,17 +32,17 @@ from hetpipe_core.errors import HetPipeError
 
 
 def capture(
-    task: Task, inventory: ModelTensors, purpose: Purpose, batch: Any, precision: Precision, device_type: str = "cpu"
+    task: Task, tensors: ModelTensors, purpose: Purpose, batch: Any, precision: Precision, device_type: str = "cpu"
 ) -> Trace:
     """Tracing always takes place on the CPU, so that every stage gets the same graph whatever its card."""
-    refuse_gradient_hooks(task.model, inventory)
+    refuse_gradient_hooks(task.model, tensors)
     try:
-        return _settle(_Export(task, inventory, purpose, batch, precision, device_type))
+        return _settle(_Export(task, tensors, purpose, batch, precision, device_type))
     except Unsplittable as refusal:
         if purpose != "metrics":
             raise
         try:
-            return _settle(_Export(task, inventory, None, batch, precision, device_type))
+            return _settle(_Export(task, tensors, None, batch, precision, device_type))
         except Unsplittable:
             raise refusal from refusal.__cause__
 
@@ -82,13 +82,13 @@ class _Export:
     def __init__(
         self,
         task: Task,
-        inventory: ModelTensors,
+        tensors: ModelTensors,
         purpose: Purpose | None,
         batch: Any,
         precision: Precision,
         device_type: str,
     ) -> None:
-        self._task, self._inventory, self._purpose, self._batch = task, inventory, purpose, batch
+        self._task, self._tensors, self._purpose, self._batch = task, tensors, purpose, batch
         self._precision, self._device_type = precision, device_type
         self._leaves = leaves(batch)
         self.unread = {
@@ -121,12 +121,12 @@ class _Export:
         raise Unsplittable(cause, mend, self._line)
 
     def _export(self) -> ExportedProgram:
-        inventory, model = self._inventory, self._task.model
+        tensors, model = self._tensors, self._task.model
         inputs = [
             hollow(leaf) if isinstance(leaf, Tensor) else leaf for leaf in self._leaves.values() if is_input(leaf)
         ]
         shapes = [[Dim.AUTO] * value.dim() if isinstance(value, Tensor) else Dim.AUTO for value in inputs]
-        stand_ins = {name: _stand_in(inventory.tensors[name]) for name in inventory.slots}
+        stand_ins = {name: _stand_in(tensors.tensors[name]) for name in tensors.slots}
         with ExitStack() as stack:
             stack.enter_context(randomness_kept())
             stack.enter_context(_quiet())
@@ -136,8 +136,8 @@ class _Export:
             for device_type in {"cpu", self._device_type}:
                 stack.enter_context(autocast(device_type, self._precision))
             stack.callback(PythonState(self._task).restore)  # the modules' modes too
-            stack.enter_context(inventory.replaced(stand_ins))
-            model.train(self._purpose == "train")
+            stack.enter_context(tensors.replaced(stand_ins))
+            set_mode(model, self._purpose == "train")
             return torch.export.export(_Root(model, self._run), (inputs,), dynamic_shapes=(shapes,), strict=False)
 
     def _run(self, inputs: list[Any]) -> list[Any]:
@@ -150,11 +150,11 @@ class _Export:
 
         batch = map_leaves(self._batch, stand_in)
         state = PythonState(self._task)
-        buffers = {name: self._inventory.current(name) for name in self._inventory.buffers}
+        buffers = {name: self._tensors.current(name) for name in self._tensors.buffers}
         with ExitStack() as stack:
             stack.callback(state.restore)
             stack.enter_context(functions_kept_whole())
-            stack.enter_context(Watch(self._inventory))
+            stack.enter_context(Watch(self._tensors))
             lines = stack.enter_context(line_that_changes(self._locate)) if self._locate else []
             if self._purpose is None:
                 self._model_output = model_output(self._task, batch)
@@ -164,16 +164,16 @@ class _Export:
             self._line = next(iter(lines), None)
             for kind in ("generators", "numbers", "tensors"):
                 self._changed[kind] = [place for place in getattr(state, kind) if place.changed()]
-            assigned = {name: now for name, old in buffers.items() if (now := self._inventory.current(name)) is not old}
+            assigned = {name: now for name, old in buffers.items() if (now := self._tensors.current(name)) is not old}
         for name, value in assigned.items():
-            if value is None or (name in self._inventory.keys and value.shape != buffers[name].shape):
+            if value is None or (name in self._tensors.keys and value.shape != buffers[name].shape):
                 raise Unsplittable(f"its forward pass changes the shape of the buffer {name}", "give it a fixed shape")
         self._assigned = list(assigned)
         return [*filter(_is_traced, self._results.values()), *assigned.values()]
 
     def _copy(self, program: ExportedProgram, calls: list[FunctionCall]) -> Trace:
         model, copier = self._task.model, Copier(calls)
-        tensors = dict([*model.named_parameters(remove_duplicate=False), *model.named_buffers(remove_duplicate=False)])
+        by_path = dict([*model.named_parameters(remove_duplicate=False), *model.named_buffers(remove_duplicate=False)])
         inputs: list[fx.Node] = []
         state: dict[str, fx.Node] = {}
         constants: dict[fx.Node, Tensor] = {}
@@ -184,8 +184,8 @@ class _Export:
             if spec.kind == InputKind.USER_INPUT:
                 inputs.append(node)
             elif spec.kind in (InputKind.PARAMETER, InputKind.BUFFER):
-                tensor = tensors.get(str(spec.target).removeprefix("model."))
-                node = state.setdefault(self._inventory.names[id(tensor)], node)
+                tensor = by_path.get(str(spec.target).removeprefix("model."))
+                node = state.setdefault(self._tensors.names[id(tensor)], node)
             elif isinstance(constant := program.constants.get(str(spec.target)), Tensor):
                 constants[node] = constant
             else:
@@ -197,7 +197,7 @@ class _Export:
         names = {node: name for name, node in state.items()}
         assignments = {state[name]: next(traced) for name in self._assigned}
         # A buffer that is neither read nor saved is a cache, which the graph does without.
-        kept = {node: value for node, value in assignments.items() if node.users or names[node] in self._inventory.keys}
+        kept = {node: value for node, value in assignments.items() if node.users or names[node] in self._tensors.keys}
         tidy(copier.graph, kept)
         steps = [node for node in copier.graph.nodes if node.op not in ("placeholder", "output")]
         guard = Guard(self._leaves, [node.meta["val"] for node in inputs], set(self.unread))

@@ -30,10 +30,10 @@ _library.impl("data", lambda tensor: tensor.data, "CompositeImplicitAutograd")
 class Watch(TorchFunctionMode):
     """Sees each torch call of the model's code while it is traced."""
 
-    def __init__(self, inventory: ModelTensors) -> None:
+    def __init__(self, tensors: ModelTensors) -> None:
         super().__init__()
         # Code that kept its own reference to a weight, in a list or a closure, must read the traced one.
-        self._traced = {id(inventory.tensors[name]): inventory.current(name) for name in inventory.slots}
+        self._traced = {id(tensors.tensors[name]): tensors.current(name) for name in tensors.slots}
         self._draws: dict[int, Tensor] = {}
         self._never: dict[int, Tensor] = {}
 
@@ -66,13 +66,13 @@ def _is_zero(value: Any) -> bool:
     return type(value) in (int, float) and value == 0
 
 
-def refuse_gradient_hooks(model: nn.Module, inventory: ModelTensors) -> None:
+def refuse_gradient_hooks(model: nn.Module, tensors: ModelTensors) -> None:
     modules = dict(model.named_modules(prefix="model"))
     hooks = {
         name: [*module._backward_hooks.values(), *module._backward_pre_hooks.values()]
         for name, module in modules.items()
     }
-    for name, parameter in inventory.trainable.items():
+    for name, parameter in tensors.trainable.items():
         tables = (parameter._backward_hooks, parameter._post_accumulate_grad_hooks)
         hooks[f"model.{name}"] = [hook for table in tables for hook in (table or {}).values()]
     for name, found in hooks.items():

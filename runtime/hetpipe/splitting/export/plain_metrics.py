@@ -41,7 +41,7 @@ def model_output(task: Task, batch: Any) -> Any:
 
 
 def finish_metrics(
-    task: Task, inventory: ModelTensors, batch: Any, traced_output: Any, values: Mapping[str, Any], device: torch.device
+    task: Task, tensors: ModelTensors, traced_output: Any, device: torch.device, batch: Any, values: Mapping[str, Any]
 ) -> dict[str, Any]:
     """`values` are the leaves of the model's output, and `traced_output` gives their structure."""
     outputs = [map_leaves(traced_output, values.get)]
@@ -52,8 +52,8 @@ def finish_metrics(
         return outputs.pop()
 
     # Most weights are on other stages. With all of them empty, the comparison with the whole model notices a use.
-    empty = {name: torch.empty(0, dtype=tensor.dtype, device=device) for name, tensor in inventory.tensors.items()}
-    with _intercepted(task.model, hand_over), inventory.replaced(empty):
+    empty = {name: torch.empty(0, dtype=tensor.dtype, device=device) for name, tensor in tensors.tensors.items()}
+    with _intercepted(task.model, hand_over), tensors.replaced(empty):
         return call_objective(task, "metrics", to_device(batch, device))
 
 

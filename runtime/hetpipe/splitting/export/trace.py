@@ -31,7 +31,7 @@ class Trace:
     inputs: list[fx.Node]
     """One for each tensor or integer in the batch."""
     state: dict[fx.Node, str]
-    """The model's parameters and buffers, by their names in the inventory."""
+    """The model's parameters and buffers, by their names in ModelTensors."""
     constants: dict[fx.Node, Tensor]
     steps: list[fx.Node]
     outputs: dict[str, Any]

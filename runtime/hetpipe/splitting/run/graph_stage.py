@@ -1,87 +1,93 @@
-"""A stage that runs its part of the exported graphs."""
+"""A stage that runs its own layers of a cut model."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hetpipe.data.batches import leaves
 from hetpipe.randomness import randomness_kept
-from hetpipe.splitting.cut.segments import Segment
-from hetpipe.splitting.cut.splitter import MOST_GRAPHS, Splitter, too_many_graphs
-from hetpipe.splitting.export.guards import Guard, graph_inputs
-from hetpipe.splitting.export.plain_metrics import finish_metrics
-from hetpipe.splitting.interface import Purpose, Value
+from hetpipe.splitting.cut.segments import CutGraph, Segment
+from hetpipe.splitting.cut.splitter import Splitter
+from hetpipe.splitting.graph import MOST_GRAPHS
+from hetpipe.splitting.interface import Neighbour, Purpose, Value
 from hetpipe.splitting.objective import autocast
-from hetpipe_core.api.job import Precision
+from hetpipe_core.api.job import JobSpec
 
 
 class GraphStage:
     def __init__(
-        self, splitter: Splitter, first_layer: int, last_layer: int, precision: Precision, device: torch.device
+        self, splitter: Splitter, first_layer: int, last_layer: int, spec: JobSpec, device: torch.device
     ) -> None:
-        self._splitter, self._precision, self._device = splitter, precision, device
+        self._splitter, self._spec, self._device = splitter, spec, device
         self._layers = first_layer, last_layer
-        inventory = self._inventory = splitter.inventory
-        self._owned = splitter.owned(first_layer, last_layer)
-        self._borrowed = splitter.borrowed(first_layer, last_layer)
-        self._tensors = {name: inventory.move(name, device) for name in self._owned + self._borrowed}
-        self._guards: dict[Purpose, list[Guard]] = defaultdict(list)
+        self._graphs: dict[Purpose, list[CutGraph]] = defaultdict(list)
         self._segments: dict[tuple[Purpose, int], Segment] = {}
-        self._model_outputs: dict[tuple[Purpose, int], Any] = {}
         self._batch: Callable[[], Any] = lambda: None
+        self._admitted_new = False
 
-        self.trainable = {name: inventory.trainable[name] for name in self._owned if name in inventory.trainable}
+        tensors = self.tensors = splitter.tensors
+        self.owned = splitter.owned(first_layer, last_layer)
+        self.borrowed_names = splitter.borrowed(first_layer, last_layer)
+        self.trainable = {name: tensors.trainable[name] for name in self.owned if name in tensors.trainable}
+        self.shared = {name: tensors.trainable[name] for name in splitter.shared(first_layer, last_layer)}
+        self.ties, self.aliases, self.notices = splitter.ties, tensors.aliases, splitter.notices
         earlier = splitter.owned(0, first_layer - 1)
-        self.first_value = sum(inventory.trainable[name].numel() for name in earlier if name in inventory.trainable)
-        self.aliases = inventory.aliases
+        self.first_value = sum(tensors.trainable[name].numel() for name in earlier if name in tensors.trainable)
+        self._held = {name: tensors.move(name, device) for name in [*self.owned, *self.borrowed_names, *self.shared]}
 
     def release_others(self) -> None:
-        for name in self._splitter.owned(0, len(self._splitter.layout.names) - 1):
-            if name not in self._tensors:
-                self._inventory.release(name)
+        for name in self._splitter.owned(0, len(self._splitter.layers.names) - 1):
+            if name not in self._held:
+                self.tensors.release(name)
 
     def state(self) -> dict[str, Tensor]:
-        return self._inventory.by_key(self._owned)
+        return self.tensors.by_key(self.owned)
 
     def borrowed(self) -> dict[str, Tensor]:
-        return self._inventory.by_key(self._borrowed)
+        return self.tensors.by_key(self.borrowed_names)
 
     def changing_buffers(self) -> dict[str, Tensor]:
-        return {name: self._tensors[name] for name in self._owned if name in self._splitter.layout.changing}
+        return {name: self._held[name] for name in self.owned if name in self._splitter.layers.changing}
 
     def admit(self, purpose: Purpose, batch: Any) -> tuple[int, list[Any]]:
-        found, guards = leaves(batch), self._guards[purpose]
-        graph = next((number for number, guard in enumerate(guards) if guard.admits(found)), len(guards))
-        if graph == len(guards):
-            if graph == MOST_GRAPHS:
-                raise too_many_graphs(guards[-1])
-            guards.append(self._export(purpose, graph, batch))
-        return graph, graph_inputs(found, self._device)
+        graphs = self._graphs[purpose]
+        number = next((number for number, graph in enumerate(graphs) if graph.admits(batch)), len(graphs))
+        self._admitted_new = number == len(graphs)
+        if self._admitted_new:
+            if number == MOST_GRAPHS:
+                raise graphs[-1].too_many()
+            graphs.append(self._make_graph(purpose, number, batch))
+        return number, graphs[number].inputs(batch, self._device)
+
+    def later_stages_need_batch(self, purpose: Purpose, graph: int) -> bool:
+        return self._admitted_new or self._graphs[purpose][graph].flow.trace.model_output is not None
 
     def prepare(self, purpose: Purpose, graph: int, batch: Callable[[], Any]) -> None:
         self._batch = batch
         if (purpose, graph) not in self._segments:
             with randomness_kept(self._device):
-                self._export(purpose, graph, batch())
+                self._make_graph(purpose, graph, batch())
 
-    def run(
-        self, purpose: Purpose, graph: int, weights: Mapping[str, Tensor], inputs: Sequence[Any]
-    ) -> list[Value] | dict[str, Value]:
-        with autocast(self._device.type, self._precision):
-            outputs = self._segments[purpose, graph](inputs, {**self._tensors, **weights})
-            if isinstance(outputs, dict) and (traced := self._model_outputs[purpose, graph]) is not None:
-                return finish_metrics(
-                    self._splitter.task, self._inventory, self._batch(), traced, outputs, self._device
-                )
-        return outputs
+    def run(self, purpose: Purpose, graph: int, *arguments: Any) -> list[Value] | dict[str, Value]:
+        weights, inputs = arguments if len(arguments) == 2 else ({}, *arguments)
+        segment = self._segments[purpose, graph]
+        batch = self._batch() if segment.needs_batch else None
+        with autocast(self._device.type, self._spec.precision):
+            return segment(inputs, {**self._held, **weights}, batch=batch)
 
-    def _export(self, purpose: Purpose, graph: int, batch: Any) -> Guard:
-        cut = self._splitter.graph(purpose, batch, self._precision, self._device)
-        segment = self._segments[purpose, graph] = cut.segment(*self._layers, self._device)
-        self._model_outputs[purpose, graph] = cut.flow.trace.model_output
+    def is_joint(self, purpose: Purpose, graph: int) -> bool:
+        return False
+
+    def run_jointly(
+        self, batch: Any, upstream: Neighbour | None, downstream: Neighbour | None
+    ) -> dict[str, Value] | None:
+        raise NotImplementedError
+
+    def _make_graph(self, purpose: Purpose, number: int, batch: Any) -> CutGraph:
+        graph = self._splitter.graph(purpose, batch, self._spec.precision, self._device)
+        segment = self._segments[purpose, number] = graph.segment(*self._layers, self._device, bool(self._spec.compile))
         for name in segment.reads:  # beside its weights, tables that are in no state_dict and never change
-            self._tensors[name] = self._inventory.move(name, self._device)
-        return cut.flow.trace.guard
+            self._held[name] = self.tensors.move(name, self._device)
+        return graph
