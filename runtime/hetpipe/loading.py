@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import os
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch.utils.data import IterableDataset
 
 from hetpipe.randomness import seed_everything
 from hetpipe.task import Task
+from hetpipe.weights.preparing import prepare_weights
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
 
@@ -25,6 +27,7 @@ def load_task(spec: JobSpec) -> Task:
     if not isinstance(task, Task):
         raise HetPipeError(f"spec.task: {spec.task} must return a hetpipe.Task, not {type(task).__name__}")
     _check_task(task)
+    prepare_weights(task, spec)
     return task
 
 
@@ -62,17 +65,27 @@ def _check_task(task: Task) -> None:
         raise HetPipeError(f"Task.model must be a torch.nn.Module, not {type(task.model).__name__}")
     if not any(parameter.requires_grad for parameter in task.model.parameters()):
         raise HetPipeError("Task.model has no trainable parameters")
-    for field in ("loss", "optimizer", "scheduler", "collate", "metrics", "save"):
+    for field in ("loss", "optimizer", "scheduler", "collate", "metrics", "save", "initialize", "sampler", "log"):
         value = getattr(task, field)
         if not callable(value) and (value is not None or field in ("loss", "optimizer")):
             raise HetPipeError(f"Task.{field} must be a function, not {type(value).__name__}")
+    if not isinstance(task.weights, str | os.PathLike | None):
+        raise HetPipeError(
+            f"Task.weights must be the path of a safetensors file or folder, not {type(task.weights).__name__}"
+        )
+    if task.sampler is not None and isinstance(task.data, IterableDataset):
+        raise HetPipeError("Task.sampler gives indices, which an IterableDataset lacks; order the stream itself")
     _check_data("data", task.data)
     if task.eval_data is not None:
         _check_data("eval_data", task.eval_data)
 
 
 def _check_data(field: str, data: Any) -> None:
-    if isinstance(data, IterableDataset) or not (hasattr(data, "__len__") and hasattr(data, "__getitem__")):
-        raise HetPipeError(f"Task.{field} must be a map-style data set with a length, not {type(data).__name__}")
+    if isinstance(data, IterableDataset):
+        return
+    if not (hasattr(data, "__len__") and hasattr(data, "__getitem__")):
+        raise HetPipeError(
+            f"Task.{field} must be a map-style data set with a length, or an IterableDataset, not {type(data).__name__}"
+        )
     if len(data) == 0:
         raise HetPipeError(f"Task.{field} is empty")

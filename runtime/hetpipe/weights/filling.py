@@ -1,0 +1,157 @@
+"""Takes a model off the meta device without allocating it: each tensor is mapped from `Task.weights`, or deferred."""
+
+import functools
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from torch import Tensor, nn
+
+from hetpipe.task import Task
+from hetpipe.weights.absent import defer, supply
+from hetpipe.weights.files import FileTensor, read_headers
+from hetpipe.weights.identity import become
+from hetpipe.weights.initializing import ModuleInitializer
+from hetpipe.weights.keys import match_keys
+from hetpipe.weights.origins import origins_of
+from hetpipe.weights.sources import starts_alike
+from hetpipe_core.errors import HetPipeError
+
+
+def leave_meta_device(task: Task, seed: int) -> None:
+    model = task.model
+    _refuse_plain_attributes(model)
+    _tie_again(model)
+    tensors = dict([*model.named_parameters(), *model.named_buffers()])
+    if task.weights is not None:
+        try:
+            _load(task, tensors, read_headers(Path(task.weights).expanduser()))
+        except HetPipeError as error:
+            raise HetPipeError(f"Task.weights: {error}") from None
+    elif task.initialize is not None and not any(tensor.is_meta for tensor in tensors.values()):
+        warnings.warn("Task.initialize is not called, since no tensor of the model is on the meta device", stacklevel=1)
+
+    missing: dict[str, dict[str, str]] = defaultdict(dict)
+    for name, tensor in tensors.items():
+        if tensor.is_meta and not nn.parameter.is_lazy(tensor):
+            path, _, attribute = name.rpartition(".")
+            missing[path][attribute] = name
+    for path, names in missing.items():
+        initializer = ModuleInitializer(model, path, names, task.initialize, seed)
+        for attribute, name in names.items():
+            defer(tensors[name], functools.partial(initializer.values, attribute))
+            origins_of(model)[name].random = True
+    for name, buffer in model.named_buffers():  # they are small, and one that cannot be rebuilt is refused at once
+        if origins_of(model)[name].random:
+            supply(buffer)
+
+
+def _load(task: Task, tensors: Mapping[str, Tensor], stored: Mapping[str, FileTensor]) -> None:
+    model, names = task.model, {id(tensor): name for name, tensor in tensors.items()}
+    keys = {key: names[id(value)] for key, value in model.state_dict(keep_vars=True).items() if id(value) in names}
+    found: dict[str, FileTensor] = {}
+    for key, file_key in match_keys(keys, stored).items():
+        found.setdefault(keys[key], stored[file_key])
+    if not found:
+        raise HetPipeError(
+            f"no key of {task.weights} can be matched to the model. It has {_some(stored)}; the model has {_some(keys)}"
+        )
+    wanted = {name: tensors[name] for name in keys.values() if tensors[name].is_meta}
+    if not wanted:
+        _check_loaded_already(tensors, found)
+        return
+    if task.initialize is None:
+        used = {entry.key for entry in found.values()}
+        unused = [entry for key, entry in stored.items() if key not in used]
+        _check_missing(model, {name: tensor for name, tensor in wanted.items() if name not in found}, unused)
+    for name, entry in found.items():
+        tensor = tensors[name]
+        if tensor.is_meta or not isinstance(tensor, nn.Parameter):  # init_empty_weights leaves buffers on the CPU
+            _check_fit(name, tensor, entry)
+            origin, values = origins_of(model)[name], entry.map()
+            origin.file = entry
+            if entry.dtype == tensor.dtype:
+                become(tensor, values)
+            else:
+                origin.original = values
+                defer(tensor, functools.partial(values.to, tensor.dtype))
+
+
+def _check_fit(name: str, tensor: Tensor, entry: FileTensor) -> None:
+    if entry.shape != tensor.shape:
+        raise HetPipeError(
+            f"{entry.key} has the shape {list(entry.shape)} in {entry.path}, "
+            f"but the model's {name} has {list(tensor.shape)}"
+        )
+    quantised = entry.dtype.itemsize == 1 or not entry.dtype.is_floating_point
+    if entry.dtype != tensor.dtype and tensor.is_floating_point() and quantised and isinstance(tensor, nn.Parameter):
+        raise HetPipeError(
+            f"{entry.key} is stored as {entry.dtype} in {entry.path}, but the model's {name} is {tensor.dtype}; "
+            "give the weights as they were before quantising, and set spec.frozenPrecision"
+        )
+
+
+def _check_missing(model: nn.Module, missing: Mapping[str, Tensor], unused: list[FileTensor]) -> None:
+    """A new head or adapter is in no file. Anything else that is missing would start at random by mistake."""
+    adapters = tuple(
+        f"{path}.{part}." for path, m in model.named_modules() for part in getattr(type(m), "adapter_layer_names", ())
+    )
+    missing = {name: tensor for name, tensor in missing.items() if not name.startswith(adapters)}
+    mend = "To start them afresh, set Task.initialize"
+    if frozen := [name for name, t in missing.items() if isinstance(t, nn.Parameter) and not t.requires_grad]:
+        raise HetPipeError(f"there are no values for the frozen {_some(frozen)}. {mend}")
+    shapes = {entry.shape: entry.key for entry in unused}
+    if alike := {name: shapes[t.shape] for name, t in missing.items() if t.dim() > 1 and t.shape in shapes}:
+        raise HetPipeError(
+            f"there are no values for {_some(alike)}, while {_some(alike.values())} of the same shape would go "
+            f"unused. Give them the same names in the model and the file. {mend}"
+        )
+    if missing:
+        warnings.warn(f"Task.weights has no values for {_some(missing)}, which start afresh", stacklevel=1)
+
+
+def _check_loaded_already(tensors: Mapping[str, Tensor], found: Mapping[str, FileTensor]) -> None:
+    if other := [name for name, entry in found.items() if not starts_alike(tensors[name], entry)]:
+        raise HetPipeError(
+            f"it fills only tensors on the meta device, and the model has none, so {_some(other)} would keep other "
+            'values. Build the model under `with torch.device("meta"):`'
+        )
+
+
+def _tie_again(model: nn.Module) -> None:
+    """accelerate's `init_empty_weights` copies each Parameter as it is assigned, which undoes transformers' ties."""
+    for module in model.modules():
+        for target, source in (vars(module).get("all_tied_weights_keys") or {}).items():
+            with suppress(AttributeError):
+                path, _, attribute = target.rpartition(".")
+                holder = _unwrapped(module.get_submodule(path))
+                copy, weight = holder._parameters.get(attribute), module.get_parameter(source)
+                if copy is not None and copy.is_meta and weight.is_meta and _interchangeable(copy, weight):
+                    holder._parameters[attribute] = weight
+
+
+def _unwrapped(module: nn.Module) -> nn.Module:
+    return module._modules.get("base_layer") or module
+
+
+def _interchangeable(one: Tensor, other: Tensor) -> bool:
+    return (one.shape, one.dtype, one.requires_grad) == (other.shape, other.dtype, other.requires_grad)
+
+
+def _refuse_plain_attributes(model: nn.Module) -> None:
+    for path, module in model.named_modules():
+        derived = {getattr(hook, "name", None) for hook in module._forward_pre_hooks.values()}  # as by weight_norm
+        for attribute, value in vars(module).items():
+            if isinstance(value, Tensor) and value.is_meta and attribute not in derived:
+                raise HetPipeError(
+                    f"Task.model: {f'{path}.{attribute}'.lstrip('.')} is on the meta device, and is neither a "
+                    'parameter nor a buffer, so nothing can fill it. Make it with device="cpu"'
+                )
+
+
+def _some(names: Iterable[str]) -> str:
+    listed = list(dict.fromkeys(names))
+    more = f" and {len(listed) - 3} more" if len(listed) > 3 else ""
+    return ", ".join(listed[:3]) + more or "nothing"
