@@ -1,6 +1,7 @@
 """Tensors whose values this process does not hold. They know their shape and type, and notice any other use.
 
-A deferred tensor then fills itself. A released one raises, since training on zeros would be wrong without a sign.
+A deferred tensor then fills itself. A released one raises, and names the weight.
+Underneath, both are on the meta device, so the few calls that bypass `__torch_function__` fail too.
 """
 
 import functools
@@ -9,7 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from hetpipe.weights.identity import become, unobserved
 from hetpipe.weights.pages import hollow
@@ -20,16 +21,19 @@ _SUPPLY = "_hetpipe_supply"
 _LARGEST_CODE_TABLE = 256
 """bitsandbytes shares its code tables between weights, so they are not freed with one."""
 
-_VALUE_ATTRIBUTES = {"T", "mT", "H", "mH", "real", "imag", "__cuda_array_interface__"}
-_NEED_NO_VALUES = frozenset(
-    """
-    size dim ndimension numel nelement element_size stride storage_offset dim_order get_device __len__ __hash__ __dir__
-    is_contiguous is_floating_point is_complex is_signed is_inference is_conj is_neg is_pinned is_shared is_same_size
-    requires_grad_ register_hook register_post_accumulate_grad_hook _is_view result_type
-    new_empty new_zeros new_ones new_full new_tensor empty_like zeros_like ones_like full_like rand_like randn_like
-    """.split()  # noqa: SIM905
-)
-_NEED_ONLY_THE_FIRST = {"to", "type_as", "view_as", "expand_as", "reshape_as"}
+_VALUE_ATTRIBUTES = {"data", "T", "mT", "H", "mH", "real", "imag", "__cuda_array_interface__"}
+_DEVICE_ATTRIBUTES = {"device": torch.device("cpu"), "is_cpu": True, "is_meta": False}
+_DESCRIBING = {
+    *("size", "dim", "ndimension", "numel", "nelement", "element_size", "stride", "storage_offset", "dim_order"),
+    *("is_contiguous", "is_floating_point", "is_complex", "is_signed", "is_inference", "is_conj", "is_neg"),
+    *("requires_grad_", "register_hook", "register_post_accumulate_grad_hook", "_is_view", "get_device"),
+    *("__len__", "__hash__", "__dir__"),
+}
+_IMITATING = {
+    *("new_empty", "new_zeros", "new_ones", "new_full", "new_tensor", "result_type", "is_same_size", "is_pinned"),
+    *("empty_like", "zeros_like", "ones_like", "full_like", "rand_like", "randn_like"),
+}
+_IMITATING_THE_SECOND = {"to", "type_as", "view_as", "expand_as", "reshape_as"}
 
 
 class WeightNotHere(HetPipeError):
@@ -56,20 +60,22 @@ class _Absent:
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None) -> Any:
         kwargs = kwargs or {}
         access = getattr(func, "__name__", "")
-        name = func.__self__.__name__ if access in ("__get__", "__set__") else access
+        is_attribute = access in ("__get__", "__set__")
+        name = func.__self__.__name__ if is_attribute else access
         if name in ("detach", "data") and access != "__set__":
             return _alias(args[0])
-        if access in ("__get__", "__set__"):
-            needs_values = name == "data" or name in _VALUE_ATTRIBUTES
-        else:
-            needs_values = name not in _NEED_NO_VALUES
-        used = tree_leaves(args[:1] if name in _NEED_ONLY_THE_FIRST else (args, kwargs))
-        for tensor in used if needs_values else ():
+        if name in _DEVICE_ATTRIBUTES:
+            return _DEVICE_ATTRIBUTES[name]
+        if name in _IMITATING_THE_SECOND:
+            supply(args[0])
+        if name in _IMITATING or name in _IMITATING_THE_SECOND:
+            args, kwargs = tree_map_only(is_absent, hollow, (args, kwargs))
+        elif name in _DESCRIBING or (is_attribute and name not in _VALUE_ATTRIBUTES):
+            with torch._C.DisableTorchFunctionSubclass():
+                return func(*args, **kwargs)
+        for tensor in tree_leaves((args, kwargs)):
             supply(tensor)
-        if needs_values and name not in _NEED_ONLY_THE_FIRST:
-            return func(*args, **kwargs)
-        with torch._C.DisableTorchFunctionSubclass():
-            return func(*args, **kwargs)
+        return func(*args, **kwargs)
 
     def __repr__(self: Any) -> str:
         return f"<tensor of shape {list(self.shape)} and type {self.dtype}, without its values>"
@@ -91,8 +97,10 @@ def defer(tensor: Tensor, values: Callable[[], Tensor]) -> Tensor:
     """Frees the tensor's values, if it has any. Its first use calls `values` for new ones."""
     _mark_present(tensor)
     with unobserved():
-        for part in [tensor, *(other for other in companions(tensor) if other.numel() > _LARGEST_CODE_TABLE)]:
-            become(part, hollow(part))
+        become(tensor, torch.empty(tensor.shape, dtype=tensor.dtype, device="meta"))
+        for companion in companions(tensor):
+            if companion.numel() > _LARGEST_CODE_TABLE:
+                become(companion, hollow(companion))
     tensor.__class__ = _absent_class(type(tensor))
     vars(tensor)[_SUPPLY] = values
     return tensor

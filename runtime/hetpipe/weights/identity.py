@@ -27,7 +27,7 @@ def unobserved() -> Iterator[None]:
 def become(tensor: Tensor, content: Tensor) -> None:
     """Makes `tensor` hold `content`, which may be on another device or of another kind."""
     with unobserved():
-        if is_wrapper(tensor) or is_wrapper(content) or tensor.is_meta:
+        if is_wrapper(tensor) or is_wrapper(content) or tensor.is_meta or content.is_meta:
             _swap(tensor, content.detach())
         else:
             Tensor.data.__set__(tensor, content)  # type: ignore[attr-defined]

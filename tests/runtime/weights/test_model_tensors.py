@@ -37,6 +37,13 @@ def test_using_a_released_weight_names_it(use):
         USES[use](weight)
 
 
+def test_a_call_that_torch_does_not_report_never_gets_made_up_values():
+    model = mlp()
+    ModelTensors(model).release("0.bias")
+    with pytest.raises(RuntimeError, match="incompatible tensor type"):
+        model[1].bias.data = model[0].bias.data
+
+
 def test_a_released_weight_keeps_its_description():
     model = mlp()
     tensors, weight = ModelTensors(model), model[0].weight
@@ -109,9 +116,10 @@ def quantised_by_torchao(_folder):
     return model
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_gpu)])
+@pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=needs_gpu)])
 @pytest.mark.parametrize("build", [quantised_by_bitsandbytes, quantised_by_torchao])
 def test_quantised_weights_are_stored_and_restored(build, device, tmp_path):
+    """The meta device stands in for a card."""
     torch.manual_seed(0)
     model, other, saved = build(tmp_path / "a"), build(tmp_path / "b"), build(tmp_path / "c")
     tensors, others, expected = prepared(model), prepared(other), loss_of(model)
