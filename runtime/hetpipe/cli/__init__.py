@@ -14,10 +14,11 @@ COMMANDS = {
     "gpus": "list usable GPUs, and why others are not",
     "profile": "measure a job's model, layer by layer, on this machine",
     "plan": "show a job's plan and its predicted speed, and start nothing",
+    "logs": "show a job's events and its processes' output, also after its pods are gone",
     "fetch": "copy a cluster job's results to this machine",
     "export": "turn a checkpoint into model.safetensors",
 }
-RUNTIME_MODULES = {"torch", "safetensors", "prometheus_client"}
+RUNTIME_MODULES = {"torch", "numpy", "safetensors", "prometheus_client", "cloudpickle", "fsspec"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
