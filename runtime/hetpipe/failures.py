@@ -5,9 +5,6 @@ import time
 import traceback
 from pathlib import Path
 
-import torch
-
-from hetpipe.devices import UnusableDevice
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.attempt import Outcome, Reason
 
@@ -33,7 +30,7 @@ class Failure(HetPipeError):
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    if isinstance(error, torch.OutOfMemoryError | MemoryError):
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
         return True
     return isinstance(error, RuntimeError) and bool(_OUT_OF_MEMORY.search(str(error)))
 
@@ -45,6 +42,8 @@ def is_device_fault(error: BaseException) -> bool:
 
 def outcome_of(process: str, error: BaseException, otherwise: Reason) -> Outcome:
     """`otherwise` is the reason for an exception of no known kind."""
+    from hetpipe.devices import UnusableDevice  # the commands that raise Failure must work without torch
+
     reason, culprit, message, trace = otherwise, None, str(error), ""
     if isinstance(error, Failure):
         reason, culprit, trace = error.reason, error.culprit, error.stack
