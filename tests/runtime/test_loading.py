@@ -2,6 +2,7 @@ import dataclasses
 
 import pytest
 import torch
+from torch.utils.data import ChainDataset
 
 from hetpipe.loading import load_task
 from hetpipe_core.errors import HetPipeError
@@ -24,6 +25,11 @@ WRONG = {
     "Task.loss must be a function": {"loss": None},
     "Task.data must be a map-style data set": {"data": iter([])},
     "Task.eval_data is empty": {"eval_data": []},
+    "Task.weights must be the path": {"weights": {}},
+    "Task.initialize must be a function": {"initialize": "xavier"},
+    "Task.sampler must be a function": {"sampler": [0, 1]},
+    "Task.log must be a function": {"log": "log.txt"},
+    "Task.sampler gives indices": {"sampler": print, "data": ChainDataset([])},
 }
 
 
@@ -35,3 +41,11 @@ def wrong(words):
 def test_a_wrong_field_is_named(words):
     with pytest.raises(HetPipeError, match=words):
         load_task(spec_of(wrong, args={"words": words}))
+
+
+def streaming():
+    return dataclasses.replace(tasks.mlp(), data=ChainDataset([]), eval_data=ChainDataset([]))
+
+
+def test_a_stream_needs_no_length():
+    assert isinstance(load_task(spec_of(streaming)).data, ChainDataset)
