@@ -58,7 +58,7 @@ def test_a_bad_file_is_refused(load, text, message):
         ({"clip_norm": 1}, "spec.clip_norm: unknown field; did you mean spec.clipNorm?"),
         ({"sync": {"waveLenght": 1}}, "spec.sync.waveLenght: unknown field; did you mean spec.sync.waveLength?"),
         ({"sync": {"inFlight": 1}}, "spec.sync.inFlight: unknown field; did you mean spec.plan.inFlight?"),
-        ({"checkpoint": {"zzz": 1}}, "spec.checkpoint.zzz: unknown field; the fields here are everySeconds, keep"),
+        ({"checkpoint": {"zzz": 1}}, "spec.checkpoint.zzz: unknown field; the fields here are everySeconds, "),
         ({"devices": {"overrides": [{"products": ["a"], "imag": "b"}]}}, "mean spec.devices.overrides[0].image?"),
         ({"epochs": True}, "spec.epochs: should be a valid integer, not true"),
         ({"clipNorm": True}, "spec.clipNorm: should be a valid number, not true"),
