@@ -14,7 +14,7 @@ ORDERS = {
     "hetpipe": """task randomness heap devices failures lifecycle metrics emulation weights loading data splitting
         protocol transport checkpoint reporting stage server coordinator profiling launch examples cli process pods
         gpu_check""",
-    "hetpipe.splitting": "interface refusal objective export cut checks run",
+    "hetpipe.splitting": "interface refusal objective side_effects layer_map graph export blocks cut checks run",
 }
 
 
