@@ -136,8 +136,8 @@ def hold(tensor: Tensor, content: Tensor) -> None:
         become(tensor, content)
 
 
-def _mark_present(tensor: Tensor) -> None:
-    if isinstance(tensor, _Absent):
+def _mark_present(tensor: Any) -> None:
+    if is_absent(tensor):
         del vars(tensor)[_SUPPLY]
         tensor.__class__ = tensor.own_class
 

@@ -1,7 +1,6 @@
 """Takes a model off the meta device without allocating it: each tensor is mapped from `Task.weights`, or deferred."""
 
 import functools
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -15,7 +14,7 @@ from hetpipe.weights.files import FileTensor, read_headers
 from hetpipe.weights.identity import become
 from hetpipe.weights.initializing import ModuleInitializer
 from hetpipe.weights.keys import match_keys
-from hetpipe.weights.origins import origins_of
+from hetpipe.weights.origins import notices_of, origins_of
 from hetpipe.weights.sources import starts_alike
 from hetpipe_core.errors import HetPipeError
 
@@ -31,7 +30,7 @@ def leave_meta_device(task: Task, seed: int) -> None:
         except HetPipeError as error:
             raise HetPipeError(f"Task.weights: {error}") from None
     elif task.initialize is not None and not any(tensor.is_meta for tensor in tensors.values()):
-        warnings.warn("Task.initialize is not called, since no tensor of the model is on the meta device", stacklevel=1)
+        notices_of(model).append("Task.initialize is not called, since no tensor of the model is on the meta device")
 
     missing: dict[str, dict[str, str]] = defaultdict(dict)
     for name, tensor in tensors.items():
@@ -108,8 +107,10 @@ def _check_missing(model: nn.Module, missing: Mapping[str, Tensor], unused: list
             f"there are no values for {_some(alike)}, while {_some(alike.values())} of the same shape would go "
             f"unused. Give them the same names in the model and the file. {mend}"
         )
+    if 2 * sum(tensor.numel() for tensor in missing.values()) > sum(weight.numel() for weight in model.parameters()):
+        raise HetPipeError(f"there are no values for most of the model: {_some(missing)}. {mend}")
     if missing:
-        warnings.warn(f"Task.weights has no values for {_some(missing)}, which start afresh", stacklevel=1)
+        notices_of(model).append(f"Task.weights has no values for {_some(missing)}, which start afresh")
 
 
 def _check_loaded_already(tensors: Mapping[str, Tensor], found: Mapping[str, FileTensor]) -> None:

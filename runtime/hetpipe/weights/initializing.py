@@ -90,7 +90,7 @@ class ModuleInitializer:
         return self._path.split(".")[-depth] in adapters
 
     def _reset_adapter(self, layer: Any) -> None:
-        configs = next((vars(m)["peft_config"] for m in self._lineage if "peft_config" in vars(m)), {})
+        configs: Any = next((vars(m)["peft_config"] for m in self._lineage if "peft_config" in vars(m)), {})
         ways = {adapter: getattr(config, "init_lora_weights", None) for adapter, config in configs.items()}
         if hasattr(layer, "reset_lora_parameters") and ways and set(ways.values()) <= {True, False, "gaussian"}:
             for adapter, way in ways.items():

@@ -28,6 +28,12 @@ class Origin:
 
 
 _ORIGINS: WeakKeyDictionary[nn.Module, dict[str, Origin]] = WeakKeyDictionary()
+_NOTICES: WeakKeyDictionary[nn.Module, list[str]] = WeakKeyDictionary()
+
+
+def notices_of(model: nn.Module) -> list[str]:
+    """What the user should know about how the model's weights were loaded. The profile carries it to the plan."""
+    return _NOTICES.setdefault(model, [])
 
 
 def origins_of(model: nn.Module) -> dict[str, Origin]:

@@ -48,7 +48,7 @@ class PackedWeight(Tensor):
             shape, strides = list(codes.shape), list(codes.stride())
         elif packing.transposed:
             shape[-2:], strides[-2:] = shape[:-3:-1], strides[:-3:-1]
-        made: PackedWeight = Tensor._make_wrapper_subclass(  # type: ignore[assignment]
+        made: PackedWeight = Tensor._make_wrapper_subclass(
             cls, shape, strides, dtype=packing.dtype, device=codes.device
         )
         return made

@@ -19,7 +19,8 @@ def convertible(model: nn.Module, precision: FrozenPrecision) -> set[str]:
     """The names of the frozen weights that this precision applies to. A tied one must qualify in all its modules."""
     if precision not in HALF_TYPES:
         _kernels()
-    heads = [m.get_output_embeddings() for m in model.modules() if hasattr(type(m), "get_output_embeddings")]
+    owners: list[Any] = [module for module in model.modules() if hasattr(type(module), "get_output_embeddings")]
+    heads = [owner.get_output_embeddings() for owner in owners]
     in_heads = {id(part) for head in heads if isinstance(head, nn.Module) for part in head.modules()}
     kept = set()
     for module in model.modules():

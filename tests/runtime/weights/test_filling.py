@@ -1,5 +1,3 @@
-import contextlib
-
 import pytest
 import torch
 from safetensors.torch import save_file
@@ -7,6 +5,7 @@ from torch import nn
 
 from hetpipe.weights.absent import is_absent
 from hetpipe.weights.keys import match_keys
+from hetpipe.weights.origins import notices_of
 from hetpipe_core.errors import HetPipeError
 from tests.runtime.weights.models import CPU, language_model, loss_of, mlp, placed, prepared, with_lora
 
@@ -104,6 +103,7 @@ def test_a_place_without_whole_files_is_refused(tmp_path):
     for name in "ab":
         save_file(mlp().state_dict(), tmp_path / f"{name}.safetensors")
     refused("both .* hold", tmp_path)
+    refused("no values for most of the model", tmp_path / "a.safetensors", on_meta(lambda: mlp().append(mlp(256))))
     refused("only tensors on the meta device", tmp_path / "a.safetensors", mlp())
     (tmp_path / "a.safetensors").write_bytes((tmp_path / "a.safetensors").read_bytes()[:-9])
     refused("not a whole safetensors file", tmp_path / "a.safetensors")
@@ -116,8 +116,8 @@ def test_a_new_head_starts_afresh(initialize, tmp_path):
     saved = mlp()
     save_file(without("3.weight")(saved.state_dict()), tmp_path / "w.safetensors")
     model = on_meta(mlp)
-    with contextlib.nullcontext() if initialize else pytest.warns(match=r"no values for 3\.weight"):
-        placed(model, weights=tmp_path, initialize=initialize)
+    placed(model, weights=tmp_path, initialize=initialize)
+    assert notices_of(model) == ([] if initialize else ["Task.weights has no values for 3.weight, which start afresh"])
     assert torch.equal(model[3].bias, saved[3].bias) and torch.equal(model[0].weight, saved[0].weight)
     assert model[3].weight.eq(7).all() if initialize else 0 < model[3].weight.abs().max() <= 1 / 8
 

@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch import nn
 
+from hetpipe.weights.origins import notices_of
 from hetpipe.weights.packed import PackedWeight
 from hetpipe.weights.subclasses import plain_parts
 from hetpipe_core.errors import HetPipeError
@@ -122,5 +123,5 @@ def test_values_beyond_fp16_are_refused_and_a_useless_precision_is_noted():
     model.weight[0, 0] = 1e6
     with pytest.raises(HetPipeError, match="weight has values that are too large for fp16"):
         placed(model, "fp16")
-    with pytest.warns(match="frozenPrecision has no effect"):
-        prepared(nn.Linear(4, 4), "bf16")
+    prepared(model := nn.Linear(4, 4), "bf16")
+    assert "frozenPrecision has no effect" in notices_of(model)[0]

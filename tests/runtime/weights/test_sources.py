@@ -3,8 +3,9 @@ import random
 import pytest
 import torch
 
-from hetpipe.weights import sources
+from hetpipe.weights import preparing, sources
 from hetpipe.weights.absent import is_absent
+from hetpipe.weights.origins import notices_of
 from hetpipe.weights.sources import read_source
 from hetpipe_core.errors import HetPipeError
 from tests.runtime.weights.models import CPU, language_model, placed, prepared, pretrained, with_lora
@@ -69,6 +70,13 @@ def test_a_changed_or_missing_file_is_named_and_no_longer_referred_to(folder):
     path.unlink()
     with pytest.raises(HetPipeError, match=f"cannot read {path}: No such file"):
         read_source(source)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
+def test_a_copy_of_the_whole_model_is_pointed_out(folder, dtype, monkeypatch):
+    monkeypatch.setattr(preparing, "_NOTABLE_BYTES", 10_000)
+    prepared(model := pretrained(folder, dtype=dtype))
+    assert ("RAM of every process" in "".join(notices_of(model))) == (dtype == torch.float32)
 
 
 def test_a_model_that_only_shares_the_config_has_no_sources_for_its_matrices(folder):
