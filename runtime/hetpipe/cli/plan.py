@@ -7,7 +7,8 @@ from pathlib import Path
 
 from hetpipe.cli.cluster import NoCluster, cluster_inventory
 from hetpipe.cli.gpus import add_shared_options
-from hetpipe.launch.local.inputs import measure_here
+from hetpipe.launch.local.inputs import plan_here
+from hetpipe.launch.local.profile_cache import ProfileCache
 from hetpipe.reporting.plan_page import render_page
 from hetpipe.reporting.terminal import print_plan
 from hetpipe_core.api.job import JobSpec
@@ -30,11 +31,10 @@ def execute(arguments: argparse.Namespace) -> int:
     job = load_job(arguments.job)
     inventory = read_inventory(arguments.nodes, job.spec) if arguments.nodes else _cluster_or_machine(job.spec)
     if arguments.profile:
-        profile = load_profile(arguments.profile)
+        plan = make_plan(job.spec, inventory, load_profile(arguments.profile))
     else:
         sys.path.insert(0, str(arguments.job.resolve().parent))
-        profile = measure_here(job.spec)
-    plan = make_plan(job.spec, inventory, profile)
+        plan = plan_here(job.spec, inventory, ProfileCache().measure)
     if arguments.html:
         try:
             arguments.html.write_text(render_page(job.metadata.name, plan), encoding="utf-8")
