@@ -6,13 +6,14 @@ from pathlib import Path
 
 from hetpipe.launch.local.fork_server import fork_context
 from hetpipe_core.api.manifest import load_job
-from hetpipe_core.errors import HetPipeError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("job", type=Path, help="a HetPipeJob manifest")
-    add("--out", type=Path, metavar="DIR", help="for checkpoints and results; default: runs/ and the job's name")
+    add(
+        "--out", metavar="DIR", help="a folder or URL for the results; default: output.url, or runs/ and the job's name"
+    )
     add("--nodes", type=Path, metavar="FILE", help="emulate the GPUs in `kubectl get nodes,pods -A -o yaml`")
     add("--profile", type=Path, metavar="FILE", help="from `hetpipe profile`; default: measure the model first")
     add("--trace", type=Path, metavar="FILE", help="write every stage's timeline, for Perfetto")
@@ -20,12 +21,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     job = load_job(arguments.job)
-    if arguments.trace and not arguments.trace.resolve().parent.is_dir():
-        raise HetPipeError(f"--trace: there is no folder {arguments.trace.parent}")
     sys.path.insert(0, str(arguments.job.resolve().parent))
     fork_context()  # it imports torch while this process does
 
     from hetpipe.launch.local.job import run_job
 
-    out = arguments.out or Path("runs", job.metadata.name)
+    out = arguments.out or (job.spec.output and job.spec.output.url) or Path("runs", job.metadata.name)
     return run_job(job, out, arguments.nodes, arguments.profile, arguments.trace)

@@ -42,9 +42,9 @@ def write_job(folder, function, **spec):
     (folder / "job/job.yaml").write_text(yaml.safe_dump(job))
 
 
-def start(folder, *flags):
+def start(folder, *flags, stdout=subprocess.PIPE):
     command = [sys.executable, "-u", "-m", "hetpipe", "run", "job/job.yaml", *flags]
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    options = {"stdout": stdout, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
     return psutil.Popen(command, cwd=folder, **options)
 
 

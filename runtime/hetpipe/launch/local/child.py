@@ -13,17 +13,19 @@ from pathlib import Path
 from typing import Any
 
 from hetpipe.checkpoint.files import writing
-from hetpipe.launch.local.fork_server import fork_context
+from hetpipe.checkpoint.names import LOGS
+from hetpipe.launch.local.fork_server import STOP_SIGNALS, fork_context
 from hetpipe.launch.process import Grants, run_process
 from hetpipe.lifecycle import Lifecycle
 from hetpipe_core.formats.attempt import Attempt, Outcome
 
-LOGS = "logs"
-
 
 class Child:
-    """A process in a session of its own: Ctrl-C reaches the launcher alone, and one signal ends the process together
-    with its data loaders. `work` gets a function that sends news to the launcher."""
+    """A process in a session of its own, whose output goes to a file under `out`.
+
+    Ctrl-C therefore reaches the launcher alone, and one signal ends the process together with its data loaders.
+    `work` gets a function that sends messages to the launcher.
+    """
 
     def __init__(self, name: str, out: Path, work: Callable[..., None], *arguments: Any) -> None:
         with writing(out / LOGS):
@@ -37,7 +39,7 @@ class Child:
             self.process.start()
 
     def read(self) -> list[Any]:
-        """The news so far, with a made-up Outcome at the end if the process is gone."""
+        """The messages so far. If the process is gone, an Outcome that says how it ended comes last."""
         code, news = self.process.exitcode, []
         with contextlib.suppress(EOFError, OSError):
             while self.news.poll():
@@ -69,7 +71,7 @@ def _start(
     work: Callable[..., None], arguments: tuple[Any, ...], sender: Connection, log: Path, environment: dict[str, str]
 ) -> None:
     os.setsid()
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     os.environ.clear()
     os.environ.update(environment)
     with log.open("a") as file:

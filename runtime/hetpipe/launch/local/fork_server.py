@@ -10,19 +10,21 @@ from multiprocessing import forkserver, resource_tracker
 from multiprocessing.context import ForkServerContext
 
 PRELOAD = ["hetpipe.launch.local.preload"]
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+"""They often reach the launcher's whole process group. The server blocks them, as the job needs it to checkpoint."""
 
 
 @cache
 def fork_context() -> ForkServerContext:
-    """The first call starts the server. It makes its imports meanwhile, and Ctrl-C must not interrupt those."""
+    """The first call starts the server, which makes its imports while the caller goes on."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(PRELOAD)
-    resource_tracker.ensure_running()
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        forkserver.ensure_running()
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    for start in (resource_tracker.ensure_running, forkserver.ensure_running):  # the first one unblocks signals
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        try:
+            start()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     atexit.register(_stop)
     return context
 

@@ -21,9 +21,11 @@ CAUSE_SECONDS = 2.0
 
 
 def cards_of(spec: JobSpec, plan: Plan) -> dict[str, int]:
+    """Each GPU stage's CUDA index, by the stage's name."""
     if spec.devices.kind != "gpu":
         return {}
-    return {str(me): int(str(s.resource).partition(":")[2]) for me, s in zip(stage_ids(plan), plan.stages, strict=True)}
+    stages = zip(stage_ids(plan), plan.stages, strict=True)
+    return {str(name): int(str(stage.resource).removeprefix("cuda:")) for name, stage in stages}
 
 
 class LocalAttempt:
@@ -32,7 +34,16 @@ class LocalAttempt:
     def __init__(
         self, spec: JobSpec, plan: Plan, out: Path, cards: Mapping[str, int] | None = None, **fields: Any
     ) -> None:
-        """`cards` gives each GPU stage its CUDA index, and `fields` are the Attempt's."""
+        """`cards` gives each GPU stage its CUDA index, and `fields` are the Attempt's.
+
+        `out` gets the processes' logs, and also the results unless `fields` has another `output_dir`.
+        """
+        self._out = out.resolve()
+        defaults = {
+            "output_dir": str(self._out),
+            "http_port": None,
+            "join_seconds": max(10, spec.network.timeout_seconds),
+        }
         self._store = listen(LOOPBACK, 0)
         self._cards = cards or {}
         self.attempt = Attempt(
@@ -41,8 +52,7 @@ class LocalAttempt:
             plan=plan,
             coordinator_host=LOOPBACK,
             store_port=self._store.getsockname()[1],
-            output_dir=str(out.resolve()),
-            **{"http_port": None, "join_seconds": max(10, spec.network.timeout_seconds), **fields},
+            **(defaults | fields),
         )
         self.children: dict[str, Child] = {}
         self.http_ports: dict[str, int] = {}
@@ -100,4 +110,4 @@ class LocalAttempt:
             if http is not None:
                 self.http_ports[name] = http.getsockname()[1]
             grants = Grants(self._store if name == COORDINATOR else None, http, self._cards.get(name, 0))
-            self.children[name] = Child(name, Path(self.attempt.output_dir), train, self.attempt, name, grants)
+            self.children[name] = Child(name, self._out, train, self.attempt, name, grants)

@@ -3,37 +3,63 @@
 from collections.abc import Callable
 from multiprocessing.connection import wait
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hetpipe.failures import outcome_of
 from hetpipe.launch.local.child import Child
+from hetpipe.launch.local.resuming import ResumePoint
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.attempt import Outcome
 from hetpipe_core.formats.plan import Plan
+from hetpipe_core.formats.profile import Division, Profile
 
 PROFILER = "profiler"
 
 
+class Planned(NamedTuple):
+    plan: Plan
+    from_cache: bool
+    """Whether an earlier run's profile served, so that nothing was measured."""
+
+
 def plan_locally(
-    spec: JobSpec, out: Path, nodes: Path | None, profile: Path | None, samples_per_step: int | None
-) -> Plan | Outcome:
-    child = Child(PROFILER, out, _plan, spec, nodes, profile, samples_per_step)
+    spec: JobSpec, out: Path, nodes: Path | None, profile: Path | None, earlier: ResumePoint | None
+) -> Planned | Outcome:
+    child = Child(PROFILER, out, _send_plan, spec, nodes, profile, earlier)
     try:
-        while not (news := child.read()):
+        while not (messages := child.read()):
             wait([child.news, child.process.sentinel])
-        result: Plan | Outcome = news[0]
+        result: Planned | Outcome = messages[0]
         return result
     finally:
         child.close()
 
 
-def _plan(
-    send: Callable[[Any], None], spec: JobSpec, nodes: Path | None, profile: Path | None, samples_per_step: int | None
-) -> None:
-    from hetpipe.launch.local.inputs import job_inputs
-    from hetpipe_core.planner import make_plan
-
+def _send_plan(send: Callable[[Any], None], *arguments: Any) -> None:
     try:
-        send(make_plan(spec, *job_inputs(spec, nodes, profile), samples_per_step=samples_per_step))
+        send(_plan(*arguments))
     except BaseException as error:
         send(outcome_of(PROFILER, error, "UserCode"))
+
+
+def _plan(spec: JobSpec, nodes: Path | None, profile: Path | None, earlier: ResumePoint | None) -> Planned:
+    # Only this process needs the planner and the profiler, which take long to import.
+    from hetpipe.launch.local.inputs import plan_here, this_machine
+    from hetpipe.launch.local.profile_cache import ProfileCache
+    from hetpipe_core.gpus import read_inventory
+    from hetpipe_core.planner import load_profile, make_plan
+
+    earlier = earlier or ResumePoint(samples_per_step=None, division=None, pinned=None)
+    inventory = read_inventory(nodes, spec) if nodes else this_machine(spec)
+    cache = ProfileCache()
+
+    def measure(spec: JobSpec, division: Division | None) -> Profile:
+        return cache.measure(spec, division or earlier.division)
+
+    if profile:
+        plan = make_plan(spec, inventory, load_profile(profile), samples_per_step=earlier.samples_per_step)
+    else:
+        plan = plan_here(spec, inventory, measure, samples_per_step=earlier.samples_per_step)
+    if earlier.pinned:
+        plan = earlier.pinned.choose(spec, plan)
+    return Planned(plan, from_cache=profile is None and not cache.measured)
