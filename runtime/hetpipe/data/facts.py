@@ -24,6 +24,8 @@ _COMPARED_INDICES = 4096
 _COUNTING_STEPS = ("SkipExamplesIterable", "TakeExamplesIterable")
 """What `skip` and `take` of Hugging Face `datasets` add. Sharded, they count in each shard, and so pick other samples:
 a training stream would then hold most of the samples that were set aside for evaluation."""
+_SHUFFLING_STEP = "BufferShuffledExamplesIterable"
+"""What its `shuffle` adds. The state leaves out the samples in the buffer."""
 
 ADVICE = (
     "the task must build the same data in every process: draw random numbers only from torch, NumPy's global "
@@ -131,6 +133,10 @@ def _describe_sampler(task: Task, seed: int) -> Fingerprint:
 
 def _describe_stream(task: Task, spec: JobSpec, head: list[Fingerprint | None]) -> dict[str, Any]:
     notices = []
+    held = {type(value).__name__ for value in held_objects(task.data)}
+    stateful = all(hasattr(task.data, method) for method in ("state_dict", "load_state_dict"))
+    restores = stateful and _SHUFFLING_STEP not in held and _restores(task, spec.seed, head)
+    # This comes last, so that it also shows whether the trials above have moved the stream.
     repeats = all_same(head, _fingerprints(task, "data", spec.seed))
     if not repeats:
         cause = "Task.data gives other samples each time that it is read from the start"
@@ -140,15 +146,13 @@ def _describe_stream(task: Task, spec: JobSpec, head: list[Fingerprint | None]) 
                 "its generators. For an endless stream of random samples, set spec.minibatches"
             )
         notices.append(f"{cause}, so HetPipe cannot ensure that each sample is trained once.")
-    stateful = all(hasattr(task.data, method) for method in ("state_dict", "load_state_dict"))
-    restores = repeats and stateful and _restores(task, spec.seed, head)
     if repeats and not restores:
         cause = "has no state_dict and load_state_dict"
         if stateful:
             cause = "does not return to the same sample after load_state_dict (a shuffle buffer does that)"
         notices.append(f"Task.data {cause}, so a resumed job reads the epoch again up to where it stopped.")
     shards = getattr(task.data, "num_shards", None) if callable(getattr(task.data, "shard", None)) else 1
-    if shards != 1 and any(type(held).__name__ in _COUNTING_STEPS for held in held_objects(task.data)):
+    if shards != 1 and held.intersection(_COUNTING_STEPS):
         shards = 1
         notices.append("Task.data uses skip or take, which pick other samples once sharded, so it is not sharded.")
     shards = shards if isinstance(shards, int) and shards > 0 else None

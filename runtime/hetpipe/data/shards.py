@@ -217,8 +217,8 @@ def _private_copy(value: Any, copies: dict[int, Any]) -> Any:
             own[key] = _private_copy(value[key], copies)
     elif is_stream(value) or (hasattr(kind, "load_state_dict") and not isinstance(value, torch.nn.Module)):
         own = copies[id(value)] = copy.copy(value)
-        attributes = getattr(own, "__dict__", {})
-        attributes.update({name: _private_copy(item, copies) for name, item in attributes.items()})
+        if hasattr(own, "__dict__"):  # replaced whole, since a `__setstate__` may have kept the original's
+            own.__dict__ = {name: _private_copy(item, copies) for name, item in vars(own).items()}
     return copies.get(id(value), value)
 
 
