@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.yaml_tree import MAX_DEPTH, parse_yaml
+from hetpipe_core.yaml_tree import MAX_DEPTH, KubectlLoader
 
 MAX_BYTES = 512 * 2**20
 """Enough for the nodes and pods of a cluster with some 30,000 pods."""
@@ -29,29 +29,25 @@ def read_documents(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> 
         raise HetPipeError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > max_bytes:
         raise HetPipeError(f"{path} is larger than the limit of {max_bytes:,} bytes; is it the right file?")
-    return parse_documents(_decode(data, str(path)), str(path))
+    try:
+        text = data.decode(json.detect_encoding(bytes(data[:4])))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise HetPipeError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text; save it as UTF-8") from None
+    return parse_documents(text, str(path))
 
 
 def parse_documents(text: str, source: str) -> list[Any]:
     """Like `read_documents`, for text. `source` names it in errors."""
+    text = text.replace("\n\ufeff", "\n")  # files joined by `cat` keep their byte order marks
     try:
         documents = _parse_json(text, source) if _JSON_START.match(text) else None
-        return [item for item in (parse_yaml(text) if documents is None else documents) if item is not None]
+        return [item for item in documents or yaml.load_all(text, KubectlLoader) if item is not None]
     except yaml.MarkedYAMLError as error:
         raise HetPipeError(_explain(error, text, source)) from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, text.find(chr(error.character))) + 1
         raise HetPipeError(f"{source}, line {line}: remove the control character U+{error.character:04X}") from None
-
-
-def _decode(data: bytearray, source: str) -> str:
-    encoding = json.detect_encoding(bytes(data[:4]))
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise HetPipeError(f"{source}, line {line}: this is not UTF-8 or UTF-16 text; save it as UTF-8") from None
-    return text.replace("\n\ufeff", "\n")  # files joined by `cat` keep their byte order marks
 
 
 def _parse_json(text: str, source: str) -> list[Any] | None:

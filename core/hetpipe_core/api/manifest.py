@@ -4,7 +4,7 @@ import difflib
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any, TypeVar, get_args
 
@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from hetpipe_core.api.job import KIND, Job, JobSpec, Metadata
+from hetpipe_core.api.overrides import apply_overrides, field_of
 from hetpipe_core.documents import read_documents
 from hetpipe_core.errors import HetPipeError
 
@@ -25,21 +26,53 @@ _OTHER_METADATA = {
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def load_job(path: str | os.PathLike[str]) -> Job:
-    """The file's one HetPipeJob. Other objects in it, such as a claim or a ConfigMap, are passed over."""
+def load_job(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Job:
+    """The file's one HetPipeJob. Other objects in it, such as a claim or a ConfigMap, are passed over.
+
+    Each of `overrides` is the argument of a `--set`, such as `args.lr=1e-3`.
+    """
+    manifest = _find_job(path)
+    if overrides:
+        manifest = manifest | {"spec": apply_overrides(manifest.get("spec"), overrides)}
+    try:
+        job = _validate(Job, manifest, "")
+        _raise_any(list(_null_arguments(job.spec.args, "spec.args")))
+    except HetPipeError as error:
+        flags = "".join(f" --set {override:.200}" for override in _to_blame(overrides, str(error)))
+        raise HetPipeError(f"{path}{' with' if flags else ''}{flags}: {error}") from None
+    return job
+
+
+def _find_job(path: str | os.PathLike[str]) -> dict[str, Any]:
     objects = list(_objects(read_documents(path, MAX_MANIFEST_BYTES)))
-    jobs = [item for item in objects if item.get("kind") == KIND]
-    jobs = jobs or [item for item in objects if str(item.get("apiVersion")).startswith("hetpipe.")]
+    jobs = [item for item in objects if _is_meant_as_job(item)]
     if not jobs:
         raise HetPipeError(f"{path} holds no job: no document in it has `kind: {KIND}`")
     if len(jobs) > 1:
         raise HetPipeError(f"{path} holds {len(jobs)} HetPipeJobs; give each its own file")
-    try:
-        job = _validate(Job, jobs[0], "")
-        _raise_any(list(_null_arguments(job.spec.args, "spec.args")))
-    except HetPipeError as error:
-        raise HetPipeError(f"{path}: {error}") from None
-    return job
+    for item in objects:
+        if item and item is not jobs[0] and "kind" not in item:
+            raise HetPipeError(
+                f"{path}: the document that starts with `{next(iter(item)):.100}` has no `kind`; "
+                "if it is part of the job, remove the `---` before it"
+            )
+    return jobs[0]
+
+
+def _is_meant_as_job(item: dict[str, Any]) -> bool:
+    kind, version = (str(item.get(key)).strip().lower() for key in ("kind", "apiVersion"))
+    return kind == KIND.lower() or version.startswith("hetpipe.")
+
+
+def _to_blame(overrides: Sequence[str], problems: str) -> list[str]:
+    """The overrides that set a field with a problem, or a field above or below it."""
+    faulty = [line.strip().partition(":")[0].replace("[", ".") + "." for line in problems.splitlines()]
+    fields = {override: f"spec.{field_of(override)}." for override in overrides}
+    return [
+        override
+        for override, field in fields.items()
+        if any(field.startswith(path) or path.startswith(field) for path in faulty)
+    ]
 
 
 def parse_spec(spec: dict[str, Any]) -> JobSpec:

@@ -13,9 +13,9 @@ JOB = HEAD + "spec:\n  task: m:f\n  batchSize: 8\n"
 
 @pytest.fixture
 def load(tmp_path):
-    def load(text):
+    def load(text, *overrides):
         (tmp_path / "job.yaml").write_text(text)
-        return load_job(tmp_path / "job.yaml")
+        return load_job(tmp_path / "job.yaml", overrides)
 
     return load
 
@@ -38,6 +38,8 @@ def test_values_are_what_a_cluster_would_store(load):
         ("", "holds no job"),
         (f"{JOB}---\n{JOB}", "holds 2 HetPipeJobs"),
         (JOB.replace("HetPipeJob", "HetpipeJob"), "kind: should be 'HetPipeJob'"),
+        (f"{JOB}---\n{JOB.replace('HetPipeJob', 'HETPIPEJOB')}", "holds 2 HetPipeJobs"),
+        (JOB + "---\n  epochs: 3", "the document that starts with `epochs` has no `kind`"),
         (JOB.replace("demo", "../demo"), "metadata.name: should be lower-case"),
         (JOB.replace("labels", "lables"), "metadata.lables: unknown field; did you mean metadata.labels?"),
         (JOB + "epochs: 2", "epochs: unknown field; did you mean spec.epochs?"),
@@ -82,3 +84,45 @@ def test_a_bad_field_is_named_once(fields, message):
 def test_many_faults_are_cut_short():
     with pytest.raises(HetPipeError, match=r"and 490 more$"):
         parse_spec(SPEC | {f"field{n}": 1 for n in range(500)})
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("1e-3", 0.001),
+        ("on", True),
+        ("'007'", "007"),
+        ("[1, a]", [1, "a"]),
+        ("{b: 2.0}", {"b": 2}),
+        ("*a: b=c #1", "*a: b=c #1"),
+    ],
+)
+def test_an_override_has_yamls_values_and_text_stays_whole(load, text, value):
+    assert load(JOB + "  args: {a: 0, kept: 1}", f"args.a={text}").spec.args == {"a": value, "kept": 1}
+
+
+def test_overrides_add_replace_and_remove_fields(load):
+    text = JOB + "  epochs: 3\n  args: {a: &both {p: 1}, b: *both, gone: 1}"
+    spec = load(text, "plan.workers=9", "spec.plan.workers=2", "minibatches=5", "args.a.p=2", "args.gone=").spec
+    assert (spec.plan.workers, spec.epochs, spec.minibatches) == (2, None, 5)
+    assert spec.args == {"a": {"p": 2}, "b": {"p": 1}}
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("epochs", "write a field of the spec and its value"),
+        ("args..a=1", "write a field of the spec and its value"),
+        ("args.a[0]=1", "set the whole list"),
+        ("args.a=[1", "line"),
+        ("args.a=[1] [2]", "give one value"),
+        ("batchSize.x=1", "spec.batchSize is a value"),
+        ("batch_size=4", "did you mean spec.batchSize?"),
+        ("plan.workers=two", "spec.plan.workers: should be a valid integer"),
+        ("pln.workers=2", "did you mean spec.plan?"),
+    ],
+)
+def test_a_bad_override_is_named(load, override, message):
+    with pytest.raises(HetPipeError, match=f"--set {re.escape(override)}.*{re.escape(message)}") as caught:
+        load(JOB, "seed=1", override)
+    assert "seed=1" not in str(caught.value)
