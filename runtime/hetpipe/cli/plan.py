@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hetpipe.cli.cluster import NoCluster, cluster_inventory
 from hetpipe.cli.gpus import add_shared_options
+from hetpipe.cli.options import add_set_option
 from hetpipe.launch.local.inputs import plan_here
 from hetpipe.launch.local.profile_cache import ProfileCache
 from hetpipe.reporting.plan_page import render_page
@@ -20,6 +21,7 @@ from hetpipe_core.planner import load_profile, make_plan
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("job", type=Path, help="a HetPipeJob manifest")
+    add_set_option(parser)
     add_shared_options(parser)
     parser.add_argument(
         "--profile", type=Path, metavar="FILE", help="from `hetpipe profile`; default: measure the model here"
@@ -28,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    job = load_job(arguments.job)
+    job = load_job(arguments.job, overrides=arguments.overrides)
     inventory = read_inventory(arguments.nodes, job.spec) if arguments.nodes else _cluster_or_machine(job.spec)
     if arguments.profile:
         plan = make_plan(job.spec, inventory, load_profile(arguments.profile))

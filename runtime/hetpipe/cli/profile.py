@@ -5,6 +5,7 @@ import json
 import sys
 from pathlib import Path
 
+from hetpipe.cli.options import add_set_option
 from hetpipe.launch.local.inputs import measure_here
 from hetpipe_core.api.manifest import load_job
 from hetpipe_core.errors import HetPipeError
@@ -13,11 +14,12 @@ from hetpipe_core.formats.profile import CPU, Profile
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("job", type=Path, help="a HetPipeJob manifest")
+    add_set_option(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="for the --profile of plan and run")
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    spec = load_job(arguments.job).spec
+    spec = load_job(arguments.job, overrides=arguments.overrides).spec
     if arguments.out.is_dir() or not arguments.out.resolve().parent.is_dir():
         raise HetPipeError(f"--out: {arguments.out} must name a file in a folder that exists")
     sys.path.insert(0, str(arguments.job.resolve().parent))

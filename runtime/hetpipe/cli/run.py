@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+from hetpipe.cli.options import add_set_option
 from hetpipe.launch.local.fork_server import fork_context
 from hetpipe_core.api.manifest import load_job
 
@@ -11,6 +12,7 @@ from hetpipe_core.api.manifest import load_job
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("job", type=Path, help="a HetPipeJob manifest")
+    add_set_option(parser)
     add(
         "--out", metavar="DIR", help="a folder or URL for the results; default: output.url, or runs/ and the job's name"
     )
@@ -20,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    job = load_job(arguments.job)
+    job = load_job(arguments.job, overrides=arguments.overrides)
     sys.path.insert(0, str(arguments.job.resolve().parent))
     fork_context()  # it imports torch while this process does
 

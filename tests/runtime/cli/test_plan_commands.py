@@ -143,3 +143,11 @@ def test_plan_measures_the_task_beside_the_manifest_and_keeps_its_prints_out_of_
     write_job(task="chatty:task")
     assert main(["plan", "job.json", "--nodes", "nodes.json", "-o", "json"]) == 0
     assert read_plan(json.loads(capsys.readouterr().out)).trainable_values == 5
+
+
+def test_set_overrides_the_manifest_in_every_command_that_takes_one(capsys):
+    assert main([*PLAN, "--set", "plan.workers=1", "--set", "batchSize=6", "-o", "json"]) == 0
+    assert [worker["batchSize"] for worker in json.loads(capsys.readouterr().out)["workers"]] == [6]
+    for command in (PLAN, ["run", "job.json"], ["profile", "job.json", "--out", "new.json"]):
+        assert main([*command, "--set", "batchsize=6"]) == 1
+        assert "batchSize" in capsys.readouterr().err
