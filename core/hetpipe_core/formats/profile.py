@@ -27,7 +27,7 @@ class Layer(ProfileRecord):
     inputs: list[str] = Field(default_factory=list)
     """The layers whose outputs this one reads."""
     parameter_bytes: int = Field(ge=0)
-    """Weights and buffers, frozen ones included."""
+    """Weights and buffers, frozen ones included, after `frozenPrecision`."""
     output_bytes: int = Field(ge=0)
     """Per sample."""
     stored_bytes: int | None = Field(None, ge=0)
@@ -44,9 +44,15 @@ class Layer(ProfileRecord):
     peak_bytes: int | None = added(default=None, ge=0)
     """Per sample, the most that is in use during its two passes, `stored_bytes` included and weights aside."""
     source_bytes: int = added(default=0, ge=0)
-    """Of `parameter_bytes`: frozen weights that come from a file, which checkpoints therefore do not store."""
+    """Frozen weights that come from a file, which checkpoints therefore do not store, at their original precision."""
     mapped_bytes: int = added(default=0, ge=0)
-    """Of `source_bytes`: those that a CPU device uses straight from their file, at no cost in private memory."""
+    """Of `parameter_bytes`: what a CPU device uses straight from a file, at no cost in private memory."""
+    original_bytes: int = added(default=0, ge=0)
+    """Host memory for the original values of weights that `frozenPrecision` converts and that are in no file."""
+    narrow_values: int = added(default=0, ge=0)
+    """Of `trainable_values`: those that the model holds in a narrower type than `value_bytes`, such as bf16."""
+    narrow_bytes: int = added(default=0, ge=0)
+    """Their part of `parameter_bytes`. A stage holds it beside their master copies."""
     fixed_stored_bytes: int = added(default=0, ge=0)
     """Of what a pass keeps, the part that is the same at any batch size, such as autocast's copies of the weights.
     `stored_bytes` includes a share of it, and `Profile.stored` takes the two apart."""

@@ -12,15 +12,15 @@ aten = torch.ops.aten
 HALF_TYPES = (torch.bfloat16, torch.float16)
 _VALUES_AT_ONCE = 2**24
 _PRODUCTS = (aten.mm.default, aten.addmm.default)
-_OTHER_SLOW_KERNELS = (aten.bmm, aten.baddbmm, aten.convolution, aten.convolution_backward)
+_OTHER_SLOW_KERNELS = (aten.bmm, aten.baddbmm, aten._grouped_mm, aten.convolution, aten.convolution_backward)
 _CONSTANT_NOISE = (aten.rand, aten.rand_like, aten.randn, aten.randn_like)
 
 
 class PlainKernels(TorchDispatchMode):
     """Sees each kernel that runs on plain tensors. A tensor subclass, such as a quantised weight, unpacks first."""
 
-    def __torch_dispatch__(self, func: Any, types: Sequence[type], args: Any = (), kwargs: Any = None) -> Any:
-        if any(kind is not Tensor for kind in types):
+    def __torch_dispatch__(self, func: Any, types: Sequence[Any], args: Any = (), kwargs: Any = None) -> Any:
+        if any(kind.__torch_dispatch__ is not Tensor.__torch_dispatch__ for kind in types):
             return NotImplemented
         return self.run(func, list(args), dict(kwargs or {}))
 
@@ -40,7 +40,7 @@ class WideKernels(PlainKernels):
             if kernel in _PRODUCTS and all(arg.layout == torch.strided for arg in args):
                 return _wide_product(kernel, args, kwargs)
             if getattr(kernel, "overloadpacket", None) in _OTHER_SLOW_KERNELS:
-                results = kernel(*tree_map_only(Tensor, Tensor.float, args), **kwargs)
+                results = kernel(*tree_map_only(Tensor, widened, args), **kwargs)
                 return tree_map_only(Tensor, lambda result: result.to(first.dtype), results)
         return kernel(*args, **kwargs)
 
@@ -63,6 +63,10 @@ class SteadyKernels(WideKernels):
             if isinstance(result, Tensor) and result.dtype in (*HALF_TYPES, torch.float32):
                 self.rounding = max(self.rounding, torch.finfo(result.dtype).eps)
         return results
+
+
+def widened(tensor: Tensor) -> Tensor:
+    return tensor.float() if tensor.dtype in HALF_TYPES else tensor
 
 
 def _wide_product(kernel: Any, args: list[Any], kwargs: dict[str, Any]) -> Tensor:
