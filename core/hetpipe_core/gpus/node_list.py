@@ -20,7 +20,8 @@ MAX_BYTES = 512 * 2**20
 _ADVICE = "give the output of `kubectl get nodes,pods -A -o yaml`"
 
 _METADATA = {"name": None, "namespace": None, "labels": None, "annotations": None}
-_RESOURCES = {"requests": None, "limits": None}
+_AMOUNTS = dict.fromkeys(("cpu", "memory", "nvidia.com/gpu", "amd.com/gpu"))
+_RESOURCES = {"requests": _AMOUNTS, "limits": _AMOUNTS}
 _CONTAINERS = [{"resources": _RESOURCES, "restartPolicy": ("Always", "OnFailure", "Never")}]
 _READ: dict[str, Any] = {
     "Node": {
@@ -30,8 +31,8 @@ _READ: dict[str, Any] = {
             "taints": [{"key": None, "value": None, "effect": ("NoSchedule", "PreferNoSchedule", "NoExecute")}],
         },
         "status": {
-            "capacity": None,
-            "allocatable": None,
+            "capacity": _AMOUNTS,
+            "allocatable": _AMOUNTS,
             "conditions": [{"type": None, "status": ("True", "False", "Unknown", True, False)}],
         },
     },
@@ -65,6 +66,10 @@ def read_inventory(path: Path, spec: JobSpec | None = None) -> Inventory:
             raise HetPipeError(f"{path}: item {position} is not a valid {kind}: {cause}; {_ADVICE}") from error
     if not found["Node"]:
         raise HetPipeError(f"{path} lists no nodes; {_ADVICE}")
+    names = {node.name for node in found["Node"].values()}
+    for pod in found["Pod"].values():
+        if pod.node and pod.node not in names and (meant := pod.node.strip().lower()) in names:
+            raise HetPipeError(f"{path}: a pod has the nodeName {pod.node!r}, but that node is named {meant!r}")
     return take_inventory(found["Node"].values(), list(found["Pod"].values()), spec)
 
 
@@ -125,6 +130,8 @@ def _check_indentation(raw: dict[str, Any], read: dict[str, Any]) -> None:
 @lru_cache(maxsize=4096)
 def _meant(word: str, names: tuple[str, ...]) -> str | None:
     """The name of which `word` is a misspelling."""
-    by_lower_case = {name.lower(): name for name in names}
+    if "/" in word:  # anyone may define a resource, and nvidia.com/vgpu is one
+        return next((name for name in names if name == word.strip().lower()), None)
+    by_lower_case = {name.lower(): name for name in names if abs(len(name) - len(word.strip())) <= 2}
     close = difflib.get_close_matches(word.strip().lower().replace("_", ""), by_lower_case, 1, 0.82)
     return by_lower_case[close[0]] if close else None

@@ -39,6 +39,8 @@ def read(tmp_path):
 
 def test_objects_count_once_and_other_kinds_are_passed_over(read):
     assert read(BOTH) != read(NODE)
+    assert read(BOTH.replace("[{resources", "[{restartPolicyRules: [], resources")) == read(BOTH)
+    assert read(BOTH.replace("cpu: 16", "cpu: 16, nvidia.com/vgpu: 0, nvidia.com/gpumem: 0")) == read(BOTH)
     assert read(f"{BOTH}---\n{BOTH}---\nkind: PodMonitor\nspec: {{}}") == read(BOTH)
     assert read(f"{BOTH}---\n{POD.replace('team', 'other')}") != read(BOTH)
 
@@ -53,6 +55,8 @@ def test_objects_count_once_and_other_kinds_are_passed_over(read):
         ("status:\n", "---\nstatus:\n", "stray `---`"),
         ("nodeName", "node_name", "spec.node_name is no field; write nodeName"),
         ("limits", "limit", "spec.containers[0].resources.limit is no field; write limits"),
+        ("nvidia.com/gpu: 1", "nvidia.com/GPU: 1", "write nvidia.com/gpu"),
+        ("nodeName: a", "nodeName: A", "that node is named 'a'"),
         ("labels", "lables", "write labels"),
         ("  taints", "taints", "taints belongs under spec"),
         ("false", '"false"', "spec.unschedulable is 'false'"),
