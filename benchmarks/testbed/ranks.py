@@ -12,7 +12,8 @@ import torch
 import torch.distributed as dist
 
 from benchmarks.testbed.curves import curve_of, is_due, save_snapshot
-from hetpipe.data.feed import Feed
+from hetpipe.data.indexed import Collator, indexed_minibatches
+from hetpipe.data.order import order_for
 from hetpipe.emulation.pace import Pace
 from hetpipe.heap import free_memory_kept
 from hetpipe.launch.local.child import Child
@@ -35,11 +36,13 @@ class Rank:
 
     def batches(self, sizes, place):
         """HetPipe's order of the samples. Loading is not slowed, for HetPipe either."""
-        deal = SampleSchedule(
-            len(self.task.data) // sum(sizes) * sum(sizes), 0, self._samples, tuple(sizes), 1, sum(sizes)
-        )
-        for batch in Feed(self.task, self._spec, deal, place, training=True).stream(pin=False):
-            yield [part.to(self.device) for part in batch]
+        epoch_size, seed = len(self.task.data) // sum(sizes) * sum(sizes), self._spec.seed
+        schedule = SampleSchedule(epoch_size, 0, self._samples, tuple(sizes), 1, sum(sizes))
+        collator = Collator(self.task, "data", seed, parts=1, indexed=True)
+        for load in indexed_minibatches(collator, schedule, place, order_for(epoch_size, self._spec.shuffle), seed):
+            if (minibatch := load()).error:
+                raise minibatch.error
+            yield [part.to(self.device) for part in minibatch.parts[0].batch]
 
     def stepper(self, part, samples_per_step):
         """A function that takes an optimizer step on this part of the model."""

@@ -1,7 +1,7 @@
-"""Deals the job's samples to waves, workers and minibatches.
+"""Divides the job's samples among waves, workers and minibatches.
 
-The job is one stream of samples: epoch after epoch, each a permutation of the data. An *offset* is a position in that
-stream. Each wave takes the next block, and no block spans two epochs.
+The job is one sequence of samples: epoch after epoch, each a permutation of the data. An *offset* is a position in that
+sequence. Each wave takes the next block, and no block spans two epochs.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from hetpipe_core.formats.plan import Plan
 
 
 class SampleRange(NamedTuple):
+    """Consecutive samples of the job's sequence."""
+
     offset: int
     size: int
 
@@ -35,7 +37,7 @@ def total_samples(spec: JobSpec, epoch_size: int) -> int:
 
 @dataclass(frozen=True)
 class SampleSchedule:
-    """One attempt's share of the stream: from offset `start` up to `total`."""
+    """Which samples each minibatch of one attempt gets, from offset `start` up to `total`."""
 
     epoch_size: int
     start: int
@@ -62,6 +64,7 @@ class SampleSchedule:
         return self._first_epoch_waves + epochs * self._epoch_waves + ceil_div(rest, self.samples_per_wave)
 
     def wave(self, wave: int) -> SampleRange:
+        """The samples of all workers in a wave of this attempt, counted from 0."""
         if wave < self._first_epoch_waves:
             offset = self.start + wave * self.samples_per_wave
         else:

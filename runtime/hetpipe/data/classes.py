@@ -15,7 +15,8 @@ def find_class(module: str, name: str, identity: int | None = None) -> type | No
     seen: set[int] = set()
     matches = []
     for known in classes:
-        for kind in type.__subclasses__(known):
+        subclasses: list[type] = type.__subclasses__(known)
+        for kind in subclasses:
             if id(kind) not in seen:
                 seen.add(id(kind))
                 classes.append(kind)

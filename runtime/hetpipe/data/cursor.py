@@ -38,6 +38,8 @@ class DataCursor:
                 "Task.data is a stream of unknown length" if facts.stream else "Task.sampler's epochs differ in length"
             )
             raise HetPipeError(f"Task.scheduler needs the number of steps, but {cause}; set spec.minibatches")
+        if facts.has_scheduler:
+            self._position = self._position.model_copy(update={"total": self._planned_total})
         self._schedule = None
         if self._position.kind == "indexed":
             assert facts.size is not None
@@ -76,8 +78,10 @@ class DataCursor:
         offset = dealt.samples + (self._waves - self._dealt_at) * self._plan.sync.samples_per_wave
         if now.epoch != dealt.epoch or (now.limit is not None and offset >= now.limit):
             return True
-        # Without a state to load, handing a shard on would mean reading it again, so a dry group waits for the others.
-        return now.restores and any(all(now.shards[shard].done for shard in group.shards) for group in self._groups)
+        # Without a state to load, handing a shard on means reading it again. So a dry group waits for the others,
+        # unless a scheduler would meanwhile count its empty turns.
+        dry = any(all(now.shards[shard].done for shard in group.shards) for group in self._groups)
+        return dry and (now.restores or now.total is not None)
 
     def renew(self) -> dict[str, Any]:
         """The position from which new feeds start. Call it only while no wave is under way."""

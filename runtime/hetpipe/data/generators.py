@@ -31,7 +31,8 @@ _RECORD_MODULES = ("types", "argparse", "collections")
 
 def held_objects(*roots: Any) -> Iterator[Any]:
     """The objects that the roots refer to, nearest first, and in the same order in every process."""
-    queue, seen = deque(roots), {}
+    queue = deque(roots)
+    seen: dict[int, Any] = {}
     while queue and len(seen) < _MOST_OBJECTS:
         value = queue.popleft()
         if id(value) not in seen and not isinstance(value, str | int | float):

@@ -3,7 +3,7 @@
 Checkpoints store only a position in it, so no order here may ever change.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from functools import lru_cache
 from itertools import count, islice
 from operator import index as as_index
@@ -67,6 +67,18 @@ def sampler_indices(task: Task, seed: int, epoch: int) -> Iterator[int]:
         yield from block
         if len(block) < _SAMPLER_BLOCK:
             return
+
+
+def sampler_length(task: Task, seed: int, epoch: int, most: int | None) -> int | None:
+    """How many indices `Task.sampler` gives for an epoch. None if they must be counted, and are more than `most`."""
+    assert task.sampler is not None
+    first_seed = derive_seed(seed, "sampler", epoch, 0)
+    seed_everything(first_seed)
+    seed_generators(held_generators(task.sampler), first_seed)
+    if isinstance(indices := task.sampler(epoch), Sized):
+        return len(indices)
+    length = sum(1 for _ in islice(sampler_indices(task, seed, epoch), most and most + 1))
+    return None if most and length > most else length
 
 
 def _checked(value: Any, size: int, epoch: int) -> int:

@@ -40,6 +40,8 @@ class Position(Record):
     """For indexed data. The remaining fields are for streams and samplers."""
     limit: int | None = None
     """The offset at which `spec.minibatches` ends the job."""
+    total: int | None = None
+    """The samples for which the scheduler was built, if the task has one."""
     epoch: int = 0
     shards: tuple[ShardPosition, ...] = ()
     sources: int | None = 1

@@ -10,7 +10,7 @@ from typing import Any
 from hetpipe.data.batches import load_batch
 from hetpipe.data.indexed import BadSample
 from hetpipe.data.minibatch import floating_leaves
-from hetpipe.data.order import sampler_indices
+from hetpipe.data.order import sampler_indices, sampler_length
 from hetpipe.data.shards import END, ShardReader, is_stream
 from hetpipe.randomness import randomness_kept, seed_everything
 from hetpipe.task import Task
@@ -57,14 +57,10 @@ def epoch_size(task: Task, spec: JobSpec) -> int | None:
         return declared_length(task.data)
     epochs = _COMPARED_EPOCHS if spec.minibatches else min(_COMPARED_EPOCHS, spec.epochs or 1)
     # A sampler may be endless, but then `minibatches` ends the job.
-    enough = spec.minibatches and spec.minibatches * spec.batch_size + 1
-    sizes: list[int] = []
+    most = spec.minibatches and spec.minibatches * spec.batch_size
     with randomness_kept():
-        for epoch in range(epochs):
-            sizes.append(sum(1 for _ in islice(sampler_indices(task, spec.seed, epoch), enough)))
-            if sizes[-1] == enough:
-                return None
-    return sizes[0] if len(set(sizes)) == 1 else None
+        sizes = {sampler_length(task, spec.seed, epoch, most) for epoch in range(epochs)}
+    return sizes.pop() if len(sizes) == 1 else None
 
 
 def declared_length(data: Any) -> int | None:

@@ -39,11 +39,13 @@ def stream_minibatches(
     length, most = plan.sync.wave_length, plan.sync.samples_per_wave
 
     def load(drawn: _Drawn, report: ShardReport | None) -> Minibatch:
+        # Offsets run ahead while a group is dry, and some schedulers raise after their last step.
+        offset = min(drawn.offset, position.total - 1) if position.total else drawn.offset
         if position.kind == "sampler":
-            minibatch = collator.load(drawn.offset, drawn.samples)
+            minibatch = collator.load(offset, drawn.samples)
         else:
-            minibatch = collator.collate(drawn.offset, drawn.names, drawn.samples)
-        return replace(minibatch, state=report and report.to_json())
+            minibatch = collator.collate(offset, drawn.names, drawn.samples)
+        return replace(minibatch, state=report.to_json() if report else None)
 
     offset, epoch = position.samples, position.epoch
     readers = _open(task, spec, position, group)

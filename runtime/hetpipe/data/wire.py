@@ -207,7 +207,7 @@ def _class_for(base: Any, module: str, name: str, fields: list[str]) -> type:
     if key not in _classes:
         kind = find_class(module, name)
         if kind is None or _base_of(kind) is not base or (fields and list(getattr(kind, "_fields", ())) != fields):
-            parent = namedtuple("Fields", fields, rename=True) if fields else base  # type: ignore[misc]
+            parent = namedtuple("Fields", fields, rename=True) if fields else base
             kind = type(name.rpartition(".")[2], (parent,), {"__module__": __name__})
         _classes[key] = kind
     return _classes[key]

@@ -1,3 +1,4 @@
+import itertools
 import random
 from functools import partial
 
@@ -137,6 +138,12 @@ def test_a_sampler_gives_the_order_under_any_plans(seed):
         job.attempt(random_plan(picker, spec), waves, late=1)
     assert job.ids == [*sampler(0), *sampler(1), *sampler(2)]
     assert job.facts[0].size == (None if seed % 2 else 23)
+
+
+def test_an_endless_sampler_ends_with_minibatches():
+    spec = spec_of(minibatches=6)
+    job = Job(lambda: task_of(range(10), sampler=lambda _: itertools.cycle([7, 2, 5]), scheduler=print), spec)
+    assert job.attempt(plan_of(spec, [4, 4])).ids == [7, 2, 5] * 8
 
 
 @pytest.mark.parametrize("own_generator", [False, True])

@@ -113,6 +113,20 @@ def test_a_worker_that_runs_dry_helps_with_the_shards_that_are_left():
     assert (job.renewals, len(job.waves)) == (1, 13)
 
 
+def test_a_dry_worker_does_not_hurry_the_scheduler():
+    class Sized(Sharded):
+        def __len__(self):
+            return 208
+
+    spec = spec_of()
+    job = Job(lambda: task_of(Sized(files_of([8, 200])), scheduler=print), spec).attempt(plan_of(spec, [4, 4]), late=1)
+    trained = 0
+    for minibatch in job.minibatches:
+        assert not minibatch.samples.size or minibatch.samples.offset <= min(trained + 16, 207)
+        trained += minibatch.samples.size
+    assert sorted(job.ids) == list(range(208))
+
+
 def test_synchronous_mode_keeps_the_streams_order_and_its_samples_per_step():
     spec = spec_of(epochs=2, sync={"mode": "synchronous"})
     job = Job(lambda: task_of(Both(files_of([5, 30, 15]))), spec).attempt(plan_of(spec, [4, 4]), waves=2)
