@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.planner import emulated_runs, exhaustive, measured_runs, paper, timing
+from benchmarks.planner import emulated_runs, exhaustive, measured_runs, paper, quality, timing
 
-TABLES = ("timing", "measured", "paper", "exhaustive", "emulated")
+TABLES = ("quality", "timing", "measured", "paper", "exhaustive", "emulated")
 
 
 def main() -> None:
@@ -17,7 +17,7 @@ def main() -> None:
     arguments = parser.parse_args()
     tables = {"exhaustive": exhaustive.report(), "emulated": emulated_runs.report(arguments.slowdown)}
     if (arguments.data / "profiles").is_dir():
-        for name, module in {"timing": timing, "measured": measured_runs, "paper": paper}.items():
+        for name, module in {"quality": quality, "timing": timing, "measured": measured_runs, "paper": paper}.items():
             tables[name] = module.report(arguments.data)
     for name in arguments.only:
         print(f"\n## {name}\n", flush=True)

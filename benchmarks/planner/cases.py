@@ -2,13 +2,22 @@
 
 import random
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.profile import CardProfile, Layer, Profile
 from hetpipe_core.gpus import Gpus, Host, Inventory
+from hetpipe_core.planner import load_profile
 
 MB = 10**6
+WITH_BATCH_NORM = ("resnet50", "resnet101", "densenet121", "inception_v3")
+
+
+def published_profile(data: Path, model: str) -> Profile:
+    """With what HetPipe's own profiler would add about microbatches."""
+    profile = load_profile(data / "profiles" / "layers" / f"{model}.json")
+    return profile.model_copy(update={"indivisible": "it has batch norm" if model in WITH_BATCH_NORM else None})
 
 
 def job(batch_size: int, **fields: Any) -> JobSpec:

@@ -9,20 +9,21 @@ from typing import NamedTuple
 from benchmarks.planner.cases import small_case
 from hetpipe_core.planner import NoPlanError, make_plan
 from hetpipe_core.planner.cost.pipeline import (
-    Cuts,
     Grouping,
     Layout,
+    Partition,
     Shape,
-    Timing,
     Worker,
+    Workload,
     crowded_period,
-    fit_cuts,
+    fit_partition,
     shapes_of,
     timing_of,
 )
+from hetpipe_core.planner.cost.timing import Timing
 from hetpipe_core.planner.cost.wave_time import CostModel
 from hetpipe_core.planner.inputs.problem import Problem
-from hetpipe_core.planner.partition.cp_sat import exact_cuts
+from hetpipe_core.planner.partition.cp_sat import best_partition
 from hetpipe_core.planner.search.policies import POLICIES
 
 
@@ -38,32 +39,40 @@ class Verdict(NamedTuple):
     over_memory: bool = False
 
 
-def judge(seed: int) -> Verdict:
+def judge(seed: int, microbatches: bool = False) -> Verdict:
+    """With `microbatches`, both the planner and brute force may also split minibatches."""
     spec, inventory, profile = small_case(seed)
+    profile = profile.model_copy(update={"indivisible": None if microbatches else "the benchmark says so"})
     problem = Problem(spec, inventory, profile)
-    cuts = _check_cuts(problem)
+    cuts = (0, 0.0) if microbatches else _check_cuts(problem)
+
+    def best_above(speed: float) -> float:
+        speed = fastest_above(problem, speed)
+        return fastest_above(problem.with_microbatches(), speed) if microbatches else speed
+
     try:
         plan = make_plan(spec, inventory, profile)
     except NoPlanError:
-        return Verdict(seed, False, float(fastest_above(problem, 0.0) > 0), *cuts)
+        return Verdict(seed, False, float(best_above(0.0) > 0), *cuts)
     assert plan.explanation is not None
     named = [other.samples_per_second or 0 for other in plan.explanation.alternatives if other.name in POLICIES]
     memory = {entry.node: entry.memory_mib or 0 for entry in inventory.gpus}
     return Verdict(
         seed,
         True,
-        1 - plan.samples_per_second / fastest_above(problem, plan.samples_per_second),
+        1 - plan.samples_per_second / best_above(plan.samples_per_second),
         *cuts,
         beaten_by_policy=max(named) > plan.samples_per_second * (1 + 1e-9),
         over_memory=any(stage.memory_mib > memory[stage.node] for stage in plan.stages),
     )
 
 
-def all_cuts(problem: Problem, shape: Shape, batch: int, in_flight: int) -> Iterator[tuple[Cuts, Timing]]:
+def all_partitions(problem: Problem, shape: Shape, batch: int, in_flight: int) -> Iterator[tuple[Partition, Timing]]:
     layers = problem.sizes.layers
-    for inner in combinations(range(1, layers), len(shape.cards) - 1):
-        if cuts := fit_cuts(problem, shape, batch, in_flight, (0, *inner, layers)):
-            yield cuts, timing_of(problem, shape, batch, cuts)
+    for parts in range(1, batch + 1 if problem.splits else 2):
+        for inner in combinations(range(1, layers), len(shape.cards) - 1):
+            if partition := fit_partition(problem, shape, Workload(batch, in_flight, parts), (0, *inner, layers)):
+                yield partition, timing_of(problem, shape, batch, partition)
 
 
 def all_groupings(problem: Problem) -> list[Grouping]:
@@ -85,8 +94,8 @@ def fastest_above(problem: Problem, speed: float) -> float:
     model, mean = CostModel(problem), problem.spec.batch_size
 
     @cache
-    def options(shape: Shape, batch: int, in_flight: int) -> list[tuple[float, Cuts, Timing]]:
-        found = all_cuts(problem, shape, batch, in_flight)
+    def options(shape: Shape, batch: int, in_flight: int) -> list[tuple[float, Partition, Timing]]:
+        found = all_partitions(problem, shape, batch, in_flight)
         return [(timing.least_period(in_flight), cuts, timing) for cuts, timing in found]
 
     for grouping in all_groupings(problem):
@@ -124,28 +133,32 @@ def _check_cuts(problem: Problem) -> tuple[int, float]:
     for stages in range(2, min(len(problem.devices), problem.sizes.layers) + 1):
         (shape,) = shapes_of(problem, (tuple(problem.devices[:stages]),))
         for in_flight in {1, 2, stages, stages + 2}:
-            periods = (crowded_period(shape, t, in_flight) for _, t in all_cuts(problem, shape, batch, in_flight))
-            best, cuts = min(periods, default=math.inf), exact_cuts(problem, shape, batch, in_flight)
+            periods = (crowded_period(shape, t, in_flight) for _, t in all_partitions(problem, shape, batch, in_flight))
+            best, cuts = min(periods, default=math.inf), best_partition(problem, shape, Workload(batch, in_flight))
             found = crowded_period(shape, timing_of(problem, shape, batch, cuts), in_flight) if cuts else math.inf
             excesses.append(0.0 if found == best else found / best - 1)
     return len(excesses), max(excesses)
 
 
-def report(cases: int = 240) -> Iterator[str]:
-    verdicts = [judge(seed) for seed in range(cases)]
+def _column(verdicts: list[Verdict]) -> dict[str, str]:
     fitting = [verdict for verdict in verdicts if verdict.fits]
     worst = max(verdicts, key=lambda verdict: verdict.shortfall)
-    yield "| Check | Result |\n| --- | --- |"
-    yield f"| seeded cases, and those with a plan | {cases}, {len(fitting)} |"
-    yield f"| refused although a plan exists | {sum(v.shortfall > 0 for v in verdicts if not v.fits)} |"
-    yield (
-        f"| worst excess over the best cuts, in {sum(v.cut_problems for v in verdicts):,} pipelines "
-        f"| {max(v.cut_excess for v in verdicts):.4%} |"
-    )
-    yield (
-        f"| `auto` below the best layout: mean, worst | {sum(v.shortfall for v in fitting) / len(fitting):.2%}, "
-        f"{worst.shortfall:.2%} (seed {worst.seed}) |"
-    )
-    yield f"| more than 2% below it | {sum(v.shortfall > 0.02 for v in verdicts)} |"
-    yield f"| slower than a named policy | {sum(v.beaten_by_policy for v in verdicts)} |"
-    yield f"| above a card's memory | {sum(v.over_memory for v in verdicts)} |"
+    mean = sum(verdict.shortfall for verdict in fitting) / len(fitting)
+    pipelines = sum(verdict.cut_problems for verdict in verdicts)
+    excess = f"{max(verdict.cut_excess for verdict in verdicts):.4%} in {pipelines:,} pipelines"
+    return {
+        "seeded cases, and those with a plan": f"{len(verdicts)}, {len(fitting)}",
+        "refused although a plan exists": str(sum(v.shortfall > 0 for v in verdicts if not v.fits)),
+        "worst excess over the best cuts": excess if pipelines else "",
+        "`auto` below the best layout: mean, worst": f"{mean:.2%}, {worst.shortfall:.2%} (seed {worst.seed})",
+        "slower than a named policy": str(sum(verdict.beaten_by_policy for verdict in verdicts)),
+        "above a card's memory": str(sum(verdict.over_memory for verdict in verdicts)),
+    }
+
+
+def report(cases: int = 240) -> Iterator[str]:
+    unsplit = _column([judge(seed) for seed in range(cases)])
+    split = _column([judge(seed, microbatches=True) for seed in range(cases // 4)])
+    yield "| Check | Without microbatches | With them |\n| --- | --- | --- |"
+    for row in unsplit:
+        yield f"| {row} | {unsplit[row]} | {split[row]} |"

@@ -9,7 +9,7 @@ from typing import Any
 from benchmarks.planner.cases import cluster, job
 from hetpipe_core.formats.profile import CardProfile, Layer, Profile
 from hetpipe_core.planner import Links
-from hetpipe_core.planner.cost.pipeline import Cuts, Layout, Worker, shapes_of, timing_of
+from hetpipe_core.planner.cost.pipeline import Layout, Partition, Worker, shapes_of, timing_of
 from hetpipe_core.planner.cost.wave_time import CostModel
 from hetpipe_core.planner.inputs.cards import GPU_TIME_FACTOR
 from hetpipe_core.planner.inputs.problem import Problem
@@ -54,14 +54,14 @@ def predicted_seconds(run: Run, card_gbps: dict[str, float], time_scale: float =
     problem = Problem(spec, inventory, profile, Links(within_node_gbps=100_000, node_gbps=gbps))
     pipelines = zip(*(stage["replicas"] for stage in stages), strict=True)
     grouping = tuple(tuple(nodes.index(replica["node"]) for replica in pipeline) for pipeline in pipelines)
-    cuts = Cuts((0, *(stage["last_layer"] + 1 for stage in stages)), (False,) * len(stages))
+    cuts = Partition((0, *(stage["last_layer"] + 1 for stage in stages)), (False,) * len(stages))
     workers = tuple(
         Worker(pools, shape, batch, cuts, timing_of(problem, shape, batch, cuts))
         for pools, shape in zip(grouping, shapes_of(problem, grouping), strict=True)
     )
     prediction = CostModel(problem).predict(Layout(workers, min(len(stages), run["microbatch_count"])))
     assert prediction is not None
-    return prediction.limit.seconds
+    return prediction.bottleneck.seconds
 
 
 def errors(runs: list[Run], factor: float = GPU_TIME_FACTOR) -> list[float]:

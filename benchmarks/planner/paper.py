@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.planner.cases import job
+from benchmarks.planner.cases import job, published_profile
 from hetpipe_core.formats.plan import Plan
 from hetpipe_core.formats.profile import Profile
 from hetpipe_core.gpus import Inventory, read_inventory
-from hetpipe_core.planner import NoPlanError, load_profile, make_plan
+from hetpipe_core.planner import NoPlanError, make_plan
 from hetpipe_core.planner.search.policies import POLICIES
 
 BATCH = 32
@@ -24,7 +24,7 @@ def _paper_plan(inventory: Inventory, profile: Profile, network: dict[str, Any],
     for in_flight in range(1, 8):
         spec = job(
             BATCH,
-            plan={"batchBySpeed": False, "recompute": False, "inFlight": in_flight, **pins},
+            plan={"batchBySpeed": False, "recompute": False, "inFlight": in_flight, "microbatches": 1, **pins},
             sync={"merge": "sum", "weightVersion": "uniform", "waveLength": in_flight},
             network=network,
         )
@@ -58,7 +58,7 @@ def _column(inventory: Inventory, profile: Profile, gbps: float) -> dict[str, st
 def report(data: Path) -> Iterator[str]:
     inventory = read_inventory(data / "nodes" / "four-types.yaml")
     columns = {
-        f"{model}, {name}": _column(inventory, load_profile(data / "profiles" / "layers" / f"{model}.json"), gbps)
+        f"{model}, {name}": _column(inventory, published_profile(data, model), gbps)
         for model in MODELS
         for name, gbps in NETWORKS.items()
     }

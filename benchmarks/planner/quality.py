@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.planner.cases import cluster, job
+from benchmarks.planner.cases import cluster, job, published_profile
 from benchmarks.planner.language_models import REFERENCE_CARD, language_model
 from benchmarks.planner.timing import EIGHT_MODELS
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.plan import Plan
 from hetpipe_core.formats.profile import Profile
 from hetpipe_core.gpus import Inventory, read_inventory
-from hetpipe_core.planner import NoPlanError, load_profile, make_plan
+from hetpipe_core.planner import NoPlanError, make_plan
 from hetpipe_core.planner.inputs.problem import Problem
 
 Case = tuple[JobSpec, Inventory, Profile]
@@ -41,7 +41,7 @@ def published_cases(data: Path) -> dict[str, Case]:
         f"{model}, batch {batch}{', synchronous' * bool(fields)}, {gpus} cards": (
             job(batch, **fields),
             clusters[gpus],
-            load_profile(data / "profiles" / "layers" / f"{model}.json"),
+            published_profile(data, model),
         )
         for gpus, model, batch, fields in rows
     }

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.planner.cases import cluster, job
+from benchmarks.planner.cases import cluster, job, published_profile
+from benchmarks.planner.language_models import language_model
 from hetpipe_core.gpus import read_inventory
-from hetpipe_core.planner import load_profile, make_plan
+from hetpipe_core.planner import make_plan
 
 EIGHT_MODELS = {
     "NVIDIA-H100-80GB-HBM3": 81920,
@@ -25,12 +26,14 @@ EIGHT_MODELS = {
 CASES = [
     *((16, model, batch) for model, batch in [("vgg16", 32), ("resnet101", 64), ("opt-350m", 2), ("gpt-neo-2.7b", 1)]),
     *((16, "densenet121", batch) for batch in (32, 64)),
+    (16, "70B", 32),
+    (1024, "70B", 32),
     *((1024, model, batch) for model, batch in [("opt-350m", 4), ("gpt-neo-2.7b", 2), ("densenet121", 256)]),
 ]
 
 
 def measure(data: Path, gpus: int, model: str, batch: int) -> str:
-    profile = load_profile(data / "profiles" / "layers" / f"{model}.json")
+    profile = language_model(model, lora=True) if model == "70B" else published_profile(data, model)
     inventory = read_inventory(data / "nodes" / "four-types.yaml")
     if gpus > 16:
         inventory = cluster([(product, mib, 4) for product, mib in EIGHT_MODELS.items()] * (gpus // 32))

@@ -20,7 +20,7 @@ Span = tuple[int, int]
 
 
 class StageForecast(Record):
-    """What the planner expects of a stage. Times are for one minibatch."""
+    """What the planner expects of a stage. Times are for one minibatch, with all its microbatches."""
 
     first_layer_name: str
     last_layer_name: str
@@ -33,6 +33,8 @@ class StageForecast(Record):
     """With any recomputation, and under WSP with the optimizer step."""
     send_seconds: float
     """To the next stage. The gradient takes as long to come back."""
+    update_seconds: float = added(default=0.0)
+    """Of `backward_seconds`, on a WSP worker with microbatches: the optimizer step that follows the last of them."""
 
 
 class StagePlan(Record):

@@ -12,12 +12,10 @@ from hetpipe_core.gpus import Inventory
 from hetpipe_core.planner.inputs.conditions import Links, NoPlanError
 from hetpipe_core.planner.inputs.problem import Problem
 from hetpipe_core.planner.inputs.profile_file import check_profile, load_profile
-from hetpipe_core.planner.inputs.sizes import SEARCH_POSITIONS
 from hetpipe_core.planner.report.all_reduce import all_reduce
 from hetpipe_core.planner.report.assembly import assemble
-from hetpipe_core.planner.report.refusal import check_counts, check_memory, check_version, no_plan
-from hetpipe_core.planner.search.groupings import Search
-from hetpipe_core.planner.search.policies import POLICIES
+from hetpipe_core.planner.report.refusal import check_job, no_plan
+from hetpipe_core.planner.search.schedules import best_schedule
 
 __all__ = ["Links", "NoPlanError", "load_profile", "make_plan"]
 
@@ -44,24 +42,16 @@ def make_plan(
     problem = Problem(
         spec, inventory, profile, links, extra_headroom, samples_per_step, coordinator_nodes, plan_version
     )
-    check_version(problem)
-    check_counts(problem)
-    check_memory(problem)
-    policy = spec.plan.policy
-    for thorough in (False, True):  # a model that barely fits may need a cut that the quick search passes over
-        search = Search(problem, thorough)
-        named = {name: search.named(name) for name in POLICIES}
-        chosen = search.auto([found for found in named.values() if found]) if policy == "auto" else named[policy]
-        if chosen or problem.sizes.layers <= SEARCH_POSITIONS:
-            break
+    check_job(problem)
+    chosen, by_policy = best_schedule(problem)
     if chosen is None:
-        raise no_plan(problem, policy)
+        raise no_plan(problem.with_microbatches() if problem.may_split else problem)
     alternatives = [
         Alternative(
             name=name,
             devices=sum(map(len, found.layout.grouping)) if found else 0,
             samples_per_second=found.samples_per_second if found else None,
         )
-        for name, found in named.items()
+        for name, found in by_policy.items()
     ]
     return assemble(problem, chosen, [*alternatives, all_reduce(problem)])

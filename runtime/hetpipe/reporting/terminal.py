@@ -59,8 +59,8 @@ def _print_stages(plan: Plan, console: Console) -> None:
         shown += worker.stages
         for index, stage in enumerate(worker.stages):
             table.add_row(
-                *_cells(*(("", "") if index else (label, worker.batch_size))),
-                *_cells(stage.node, stage.product or ("CPU" if plan.device_kind == "cpu" else "unknown")),
+                *_cells(*(("", "") if index else (label, wording.batch(worker)))),
+                *_cells(stage.node, wording.device(plan, stage)),
                 *_cells(wording.layers(stage, names and len(worker.stages) > 1) + " *" * stage.recompute),
                 *_cells(wording.memory(stage), f"{stage.forecast.busy:.0%}" if stage.forecast else ""),
             )

@@ -30,11 +30,19 @@ def duration(seconds: float) -> str:
 
 
 def headline(plan: Plan) -> str:
-    device = {"gpu": "GPU", "emulated": "emulated GPU", "cpu": "CPU device"}[plan.device_kind]
+    kind = {"gpu": "GPU", "emulated": "emulated GPU", "cpu": "CPU device"}[plan.device_kind]
     return (
-        f"{counted(len(plan.workers), 'worker')} on {counted(len(plan.stages), device)}, "
+        f"{counted(len(plan.workers), 'worker')} on {counted(len(plan.stages), kind)}, "
         f"predicted at {speed(plan.samples_per_second)} samples/s"
     )
+
+
+def batch(worker: WorkerPlan) -> str:
+    return f"{worker.batch_size}" + f" in {worker.microbatches} parts" * (worker.microbatches > 1)
+
+
+def device(plan: Plan, stage: StagePlan) -> str:
+    return stage.product or ("CPU" if plan.device_kind == "cpu" else "unknown")
 
 
 def layers(stage: StagePlan, names: bool) -> str:
@@ -55,7 +63,7 @@ def alike_workers(plan: Plan) -> list[tuple[str, WorkerPlan]]:
     """Runs of workers that would print the same, each under a label such as 4-7."""
 
     def looks(worker: WorkerPlan) -> object:
-        return worker.batch_size, [(s.node, s.product, s.last_layer, s.recompute) for s in worker.stages]
+        return batch(worker), [(s.node, s.product, s.last_layer, s.recompute) for s in worker.stages]
 
     runs: list[list[int]] = []
     for index, worker in enumerate(plan.workers):
@@ -72,6 +80,9 @@ def facts(plan: Plan) -> list[tuple[str, str]]:
     rows = [("Schedule", f"WSP, {schedule}, clock distance {sync.clock_distance}")]
     if sync.mode == "synchronous":
         rows = [("Schedule", f"synchronous, {schedule}")]
+    if parts := sorted({worker.microbatches for worker in plan.workers} - {1}):
+        count = f"{parts[0]} to {parts[-1]}" if len(parts) > 1 else f"{parts[0]}"
+        rows.append(("Microbatches", f"a minibatch passes in {count} parts, whose gradients are added up"))
     if why is None:
         return rows
     steps = "" if why.optimizer_steps is None else f"; each worker takes {counted(why.optimizer_steps, 'step')}"
@@ -85,6 +96,7 @@ def facts(plan: Plan) -> list[tuple[str, str]]:
         ("Effective batch", f"{counted(why.effective_batch, 'sample')} an optimizer step{steps}"),
         ("Servers", f"{servers}; a wave takes {duration(why.wave_seconds)}"),
         ("Across nodes", f"{size(why.cross_node_bytes)} a minibatch"),
+        *([] if plan.checkpoint_mib is None else [("Checkpoint", f"about {plan.checkpoint_mib:,} MiB")]),
         ("Bottleneck", why.bottleneck),
     ]
 

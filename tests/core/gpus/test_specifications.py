@@ -30,7 +30,14 @@ def test_the_figures_are_the_reference_ones(shared):
         ("NVIDIA-GeForce-RTX-3080-Ti", "NVIDIA-GeForce-RTX-3080"),
         ("Quadro-P2000", None),
         ("NVIDIA-TITAN-Xp", None),
-        ("NVIDIA-RTX-PRO-6000-Blackwell-Server-Edition", None),
+        ("nvidia-rtx-pro-6000", "NVIDIA-RTX-PRO-6000-Blackwell-Server-Edition"),
+        (
+            "NVIDIA-RTX-PRO-6000-Blackwell-Max-Q-Workstation-Edition",
+            "NVIDIA-RTX-PRO-6000-Blackwell-Workstation-Edition",
+        ),
+        ("NVIDIA-RTX-PRO-2000-Blackwell", None),
+        ("NVIDIA-B300-SXM6-AC", "NVIDIA-B300"),
+        ("NVIDIA-GeForce-RTX-4070-SUPER", "NVIDIA-GeForce-RTX-4070"),
         ("", None),
     ],
 )
@@ -43,3 +50,19 @@ def test_a_mig_slice_is_a_share_of_its_card():
     assert part.memory_gib == 20
     assert part.fp32_tflops == pytest.approx(whole.fp32_tflops * 2 / 7)
     assert part.memory_gb_per_second == whole.memory_gb_per_second / 4
+
+
+@pytest.mark.parametrize(
+    ("name", "board", "compute", "memory"),
+    [
+        ("NVIDIA-A10-6Q", "NVIDIA-A10", 1 / 4, 1 / 4),
+        ("GRID T4-16Q", "Tesla-T4", 1, 1),
+        ("GRID-A100DX-40C", "NVIDIA-A100-SXM4-80GB", 1 / 2, 1 / 2),
+        ("GRID-A100D-2-20C", "NVIDIA-A100-80GB-PCIe", 2 / 7, 1 / 4),
+        ("NVIDIA-RTX6000-Ada-24Q", "NVIDIA-RTX-6000-Ada-Generation", 1 / 2, 1 / 2),
+    ],
+)
+def test_a_vgpu_slice_is_a_share_of_its_card(name, board, compute, memory):
+    whole, part = look_up(board), look_up(name)
+    assert part.fp32_tflops == pytest.approx(whole.fp32_tflops * compute)
+    assert (part.memory_gib, part.bf16) == (whole.memory_gib * memory, whole.bf16)

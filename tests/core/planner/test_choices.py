@@ -45,7 +45,7 @@ def test_workers_differ_in_length_when_small_cards_must_share():
 
 def test_a_heavy_layer_in_the_middle_gets_the_large_card():
     profile = with_layer(chain(layers=5, weights_mib=200), 2, parameter_bytes=1500 * 2**20)
-    plan = make_plan(job(2), cluster([("fast", 7300, 1), ("fast", 2400, 2)]), profile)
+    plan = make_plan(job(2), cluster([("fast", 9000, 1), ("fast", 2700, 2)]), profile)
     assert nodes_of(plan) == ["101"]
 
 
@@ -159,6 +159,31 @@ def test_local_cards_keep_their_device():
     cards = local_inventory(cards=[("cuda:0", "slow", 8000), ("cuda:1", "fast", 8000), ("cuda:2", "fast", 8000)])
     plan = make_plan(job(12), with_hosts(cards, ram_mib=64000), chain())
     assert {stage.resource: stage.product for stage in plan.stages} == {e.resource: e.product for e in cards.gpus}
+
+
+def test_stages_that_share_a_card_divide_its_memory_and_its_speed():
+    def planned(shares):
+        spec = job(4, devices={"stagesPerCard": shares}, plan={"workers": 1, "stagesPerWorker": shares})
+        return make_plan(spec, with_hosts(local_inventory(spec, [("cuda:0", "fast", 9000)]), ram_mib=64000), chain(9))
+
+    shared = planned(3)
+    assert [(stage.resource, stage.forecast.card_mib) for stage in shared.stages] == [("cuda:0", 3000)] * 3
+    assert shared.samples_per_second == pytest.approx(planned(1).samples_per_second, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("fields", "profile", "why"),
+    [
+        ({}, chain(), "a pipeline would be no faster"),
+        ({"plan": {"stagesPerWorker": 1}}, chain(), "plan.stagesPerWorker is 1"),
+        ({"devices": {"max": 1}}, chain(), "only one device for each worker"),
+        ({}, chain(layers=1), "only one layer"),
+        ({}, chain(layers=1, unsplittable="it has a hook"), "it has a hook"),
+    ],
+)
+def test_a_plan_says_why_the_model_stays_whole_and_what_the_profiler_noticed(fields, profile, why):
+    notes = make_plan(job(10, **fields), PAIR, profile.model_copy(update={"notices": ["Noticed."]})).explanation.notes
+    assert notes[0] == "Noticed." and why in notes[1]
 
 
 def test_the_named_policies_group_the_papers_cluster_as_the_paper_does(shared):

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 
 from benchmarks.planner.cases import cluster, job
 from benchmarks.planner.measured_runs import errors
+from hetpipe.reporting.timetable import timing_of
 from hetpipe_core.formats.attempt import server_name, stage_ids
 from hetpipe_core.planner import make_plan
-from hetpipe_core.planner.cost.pipeline import MESSAGE_SECONDS, Timing
 from hetpipe_core.planner.cost.simulator import drain_seconds, finish_times, simulate, steady_period
+from hetpipe_core.planner.cost.timing import MESSAGE_SECONDS, Timing
 from hetpipe_core.planner.inputs.cards import CONTEXT_MIB
 from hetpipe_core.wsp.routes import chunks
 from hetpipe_core.wsp.rules import Rules
@@ -40,18 +41,18 @@ def test_an_even_pipeline_fills_with_one_minibatch_for_each_stage():
 
 
 @pytest.mark.parametrize(("stages", "wave", "distance"), [(1, 1, 0), (1, 4, 0), (2, 2, 0), (2, 3, 1), (2, 20, 0)])
-def test_the_stall_at_the_clock_matches_a_simulation(stages, wave, distance):
+@pytest.mark.parametrize("parts", [1, 4])
+def test_the_stall_at_the_clock_matches_a_simulation(stages, wave, distance, parts):
     spec = job(
         4,
-        plan={"workers": 2, "stagesPerWorker": stages, "policy": "nodePartition"},
+        plan={"workers": 2, "stagesPerWorker": stages, "policy": "nodePartition", "microbatches": parts},
         sync={"waveLength": wave, "clockDistance": distance},
         network={"betweenNodesGbps": 0.2},
     )
     plan = make_plan(spec, cluster([("fast", 8000, stages)] * 2), chain(weights_mib=10))
-    expected = [stage.forecast for stage in plan.workers[0].stages]
-    timing = Timing(*zip(*((f.forward_seconds, f.backward_seconds, f.send_seconds) for f in expected), strict=True))
+    timing = timing_of(plan.workers[0])
     exchange = plan.explanation.exchange_seconds
-    ends = finish_times(simulate(timing, Rules.of(plan), 30 * wave, exchange, exchange))
+    ends = finish_times(simulate(timing, Rules.of(plan), 30 * wave, exchange, exchange))[parts - 1 :: parts]
     assert (ends[25 * wave - 1] - ends[5 * wave - 1]) / 20 == pytest.approx(plan.explanation.wave_seconds, rel=0.03)
 
 
@@ -78,10 +79,10 @@ def test_the_bytes_across_nodes_are_those_of_the_runtimes_routes(merge, placemen
         ({"sync": {"mode": "synchronous"}}, [5, 5]),
     ],
 )
-def test_memory_counts_each_copy_of_the_weights_and_each_held_minibatch(fields, copies):
+def test_memory_in_release_1_counts_each_copy_of_the_weights_and_each_held_minibatch(fields, copies):
     spec = job(2, plan={"workers": 1, "stagesPerWorker": 2, "inFlight": 3}, **fields)
     profile = chain(layers=2, weights_mib=100, stored_mib=10, output_bytes=MIB)
-    first, last = make_plan(spec, cluster([("fast", 8000, 2)]), profile).stages
+    first, last = make_plan(spec, cluster([("fast", 8000, 2)]), profile, plan_version=1).stages
     assert first.memory_mib == CONTEXT_MIB + 100 * copies[0] + 3 * 20 + 2  # and one gradient that came back
     assert last.memory_mib == CONTEXT_MIB + 100 * copies[1] + 20 + 3 * 2  # and three queued inputs
 

@@ -83,6 +83,7 @@ def test_emulated_cards_slow_down_by_their_specifications_or_their_times():
         ({"seconds": {"x": {"1": [[float("nan"), 0]] * 2}}}, "finite"),
         ({"layers": [{"name": "a", "inputs": ["b"], "parameter_bytes": 0, "output_bytes": 0}]}, "not an earlier"),
         ({"layers": [{"name": "a", "parameter_bytes": 10**400, "output_bytes": 0}]}, "impossibly large"),
+        ({"ties": [{"size_bytes": 4, "owner": 0, "readers": [2]}]}, "ties.0 names a layer that does not exist"),
         ({"format_version": 99}, "upgrade HetPipe"),
     ],
 )

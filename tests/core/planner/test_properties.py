@@ -21,6 +21,7 @@ from hetpipe_core.formats.plan import read_plan
 from hetpipe_core.planner import make_plan
 from hetpipe_core.planner.partition.batch_sizes import share_batches
 from hetpipe_core.planner.search.policies import POLICIES
+from hetpipe_core.planner.search.schedules import GAIN_TO_SPLIT
 from tests.core.planner.models import chain, with_hosts
 
 
@@ -29,6 +30,13 @@ def test_small_cases_against_exhaustive_search(seed):
     verdict = judge(seed)
     assert verdict.shortfall <= 0.02
     assert verdict.cut_excess < 1e-6
+    assert not verdict.beaten_by_policy and not verdict.over_memory
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_small_cases_with_microbatches_against_exhaustive_search(seed):
+    verdict = judge(seed, microbatches=True)
+    assert 1 - verdict.shortfall >= 0.98 / GAIN_TO_SPLIT
     assert not verdict.beaten_by_policy and not verdict.over_memory
 
 
@@ -49,6 +57,7 @@ def pinned_case(seed):
         serverPlacement=["local", "roundRobin"],
         batchBySpeed=[False],
         recompute=[False, True],
+        microbatches=[1, 2],
     )
     fields["sync"] |= some(waveLength=[3, 40], merge=["sum"], weightVersion=["uniform", "newest"])
     fields["devices"] = some(min=[2], max=[2, 3], kind=["emulated", "cpu"])
@@ -68,6 +77,7 @@ def check_plan(plan, spec, inventory, profile):
     for worker in plan.workers:
         assert pins.stages_per_worker in (None, len(worker.stages))
         assert worker.batch_size >= (spec.batch_size if pins.batch_by_speed is False else min(2, spec.batch_size))
+        assert pins.microbatches in (None, worker.microbatches) and worker.microbatches <= worker.batch_size
         layers = [layer for stage in worker.stages for layer in range(stage.first_layer, stage.last_layer + 1)]
         assert layers == list(range(len(profile.layers)))
         assert all(stage.first_layer <= stage.last_layer for stage in worker.stages)

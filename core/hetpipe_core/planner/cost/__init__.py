@@ -1,4 +1,5 @@
-"""Predicts how fast a given arrangement of workers trains.
+"""Predicts how fast a given layout of workers trains.
 
-Read `pipeline` (one worker), `servers` (the exchange), `simulator`, then `wave_time`, which joins them.
+Read `timing` (closed forms for one pipeline), `pipeline` (one worker), `simulator`, `servers` (the exchange), then
+`wave_time`, which joins them.
 """

@@ -1,24 +1,21 @@
-"""A worker as the planner sees it, and closed-form lower bounds on its time."""
+"""A worker as the planner sees it: its cards and links, its partition of the model, and what these cost."""
 
 import math
 from collections import Counter
-from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
+from hetpipe_core.planner.cost.timing import Timing
 from hetpipe_core.planner.inputs.cards import Card
+from hetpipe_core.planner.inputs.memory import StageRole
 from hetpipe_core.planner.inputs.problem import Problem
-from hetpipe_core.wsp.rules import Rules
-
-MESSAGE_SECONDS = 0.0005
-"""The delay of any message, beside the time that its bytes take."""
 
 Grouping = tuple[tuple[int, ...], ...]
 """Workers, each as the pools of its stages."""
 
 
 class Hop(NamedTuple):
-    """The way from one stage to the next."""
+    """The link from one stage to the next."""
 
     bytes_per_second: float
     crowding: float
@@ -26,75 +23,58 @@ class Hop(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """All that a worker's cuts depend on. Workers of one shape get the same cuts."""
+    """All of a worker's place in the job that its partition depends on. Workers of one shape get the same one."""
 
     cards: tuple[Card, ...]
     hops: tuple[Hop, ...]
     exchanging: bool
+    minibatches_per_step: int
+    """Set only while microbatches are considered."""
+    nodes: tuple[tuple[int, float], ...]
+    """Set only for a model with tied weights. For each stage: the first stage on its node, and that node's link."""
 
 
-class Cuts(NamedTuple):
+class Workload(NamedTuple):
+    """How a worker's samples go through its pipeline."""
+
+    batch: int
+    in_flight: int
+    microbatches: int = 1
+
+    @property
+    def largest_pass(self) -> int:
+        return math.ceil(self.batch / self.microbatches)
+
+
+class Partition(NamedTuple):
+    """How a worker divides the model into stages, and a minibatch into microbatches."""
+
     positions: tuple[int, ...]
     """From 0 to the number of layers. Stage s lies between entries s and s + 1."""
     recompute: tuple[bool, ...]
-
-
-class Timing(NamedTuple):
-    """Seconds for one minibatch."""
-
-    forward: tuple[float, ...]
-    backward: tuple[float, ...]
-    send: tuple[float, ...]
-    step: float = 0.0
-    """Once a wave, on the slowest stage: the optimizer step in synchronous mode. Under WSP, where each backward pass
-    includes its own step, making the push and taking in the pull cost about one more."""
-
-    def round_trips(self) -> list[float]:
-        """For each stage: from the start of a forward pass to the end of its backward pass, in an empty pipeline."""
-        trips = [self.forward[-1] + self.backward[-1]]
-        for stage in reversed(range(len(self.send))):
-            way = 2 * (self.send[stage] + MESSAGE_SECONDS)
-            trips.append(trips[-1] + way + self.forward[stage] + self.backward[stage])
-        return trips[::-1]
-
-    def least_period(self, in_flight: int) -> float:
-        """The time per minibatch: the slowest stage or hop, or a round trip over the minibatches that share it."""
-        trips = zip(self.round_trips(), held(len(self.forward), in_flight), strict=True)
-        return max(self.slowest_stage(), *self.send, *(trip / count for trip, count in trips))
-
-    def least_drain(self, in_flight: int, minibatches: int) -> float:
-        """The time for this many minibatches, from an empty pipeline to an empty one."""
-        trips = self.round_trips()
-        bounds = [trips[0] + (minibatches - 1) * max((*self.send, *self.forward, *self.backward))]
-        for stage, count in enumerate(held(len(trips), in_flight)):
-            busy = minibatches * (self.forward[stage] + self.backward[stage])
-            bounds.append(trips[0] - trips[stage] + max(busy, math.ceil(minibatches / count) * trips[stage]))
-        return max(bounds)
-
-    def slowest_stage(self) -> float:
-        return max(map(sum, zip(self.forward, self.backward, strict=True)))
+    microbatches: int = 1
 
 
 class Worker(NamedTuple):
     pools: tuple[int, ...]
     shape: Shape
     batch: int
-    cuts: Cuts
+    partition: Partition
     timing: Timing
+
+    def workload(self, in_flight: int) -> Workload:
+        return Workload(self.batch, in_flight, self.partition.microbatches)
 
 
 class Layout(NamedTuple):
+    """A candidate plan, but for its servers and the length of its waves."""
+
     workers: tuple[Worker, ...]
     in_flight: int
 
     @property
     def grouping(self) -> Grouping:
         return tuple(worker.pools for worker in self.workers)
-
-
-@lru_cache(maxsize=4096)
-def held(stages: int, in_flight: int) -> tuple[int, ...]:
-    return tuple(Rules(in_flight, in_flight).held(stage, stages) for stage in range(stages))
 
 
 def pattern(problem: Problem, worker: tuple[int, ...]) -> tuple[tuple[Card, ...], tuple[int, ...]]:
@@ -106,46 +86,73 @@ def pattern(problem: Problem, worker: tuple[int, ...]) -> tuple[tuple[Card, ...]
 def shapes_of(problem: Problem, grouping: Grouping) -> list[Shape]:
     paths = [[problem.pools[pool].node for pool in worker] for worker in grouping]
     crossings = Counter(node for path in paths for ends in pairwise(path) if ends[0] != ends[1] for node in ends)
+    links, minibatches_per_step = problem.node_links, 1
+    if problem.synchronous and problem.splits:
+        minibatches_per_step = problem.wave_lengths(len(grouping), 1)[-1]
 
     def hop(source: int, target: int) -> Hop:
         if source == target:
             return Hop(problem.within_node, 1)
-        alone = min(problem.node_links[source], problem.node_links[target])
-        return Hop(alone, max(alone * crossings[node] / problem.node_links[node] for node in (source, target)))
+        alone = min(links[source], links[target])
+        return Hop(alone, max(alone * crossings[node] / links[node] for node in (source, target)))
 
     return [
         Shape(
-            tuple(problem.pools[pool].card for pool in worker),
-            tuple(hop(*ends) for ends in pairwise(path)),
-            len(grouping) > 1,
+            cards=tuple(problem.pools[pool].card for pool in worker),
+            hops=tuple(hop(*ends) for ends in pairwise(path)),
+            exchanging=len(grouping) > 1,
+            minibatches_per_step=minibatches_per_step,
+            nodes=tuple((path.index(node), links[node]) for node in path) if problem.sizes.ties else (),
         )
         for worker, path in zip(grouping, paths, strict=True)
     ]
 
 
-def timing_of(problem: Problem, shape: Shape, batch: int, cuts: Cuts) -> Timing:
-    problem.effort.spent += 4 * len(shape.cards)
+def steps_after_each_pass(problem: Problem, microbatches: int) -> bool:
+    return not problem.synchronous and microbatches == 1
+
+
+def timing_of(problem: Problem, shape: Shape, batch: int, partition: Partition) -> Timing:
+    problem.budget.spent += 4 * len(shape.cards)
+    positions, recomputes, microbatches = partition
+    samples, with_step = batch / microbatches, steps_after_each_pass(problem, microbatches)
     forwards, backwards, steps = [], [], []
-    for card, (start, end), recompute in zip(shape.cards, pairwise(cuts.positions), cuts.recompute, strict=True):
-        seconds = card.seconds(batch)
+    for card, (start, end), recompute in zip(shape.cards, pairwise(positions), recomputes, strict=True):
+        seconds = card.seconds(samples)
         forward = seconds.forward.item(end) - seconds.forward.item(start)
         backward = seconds.backward.item(end) - seconds.backward.item(start) + recompute * forward
         step = seconds.step.item(end) - seconds.step.item(start)
         forwards.append(forward + card.pass_seconds)
-        backwards.append(backward + card.pass_seconds + (0 if problem.synchronous else step))
+        backwards.append(backward + card.pass_seconds + with_step * step)
         steps.append(step + card.pass_seconds)
-    sends = tuple(
-        problem.sizes.sent(position, batch) / hop.bytes_per_second
-        for position, hop in zip(cuts.positions[1:], shape.hops, strict=False)
+    hops = zip(positions[1:], shape.hops, strict=False)
+    timing = Timing(
+        forward=tuple(forwards),
+        backward=tuple(backwards),
+        send=tuple(problem.sizes.sent(position, samples) / hop.bytes_per_second for position, hop in hops),
+        step=max(steps) if problem.synchronous or shape.exchanging else 0.0,
+        microbatches=microbatches,
+        updates=() if problem.synchronous or with_step else tuple(steps),
+        minibatches_per_step=shape.minibatches_per_step,
     )
-    return Timing(
-        tuple(forwards), tuple(backwards), sends, max(steps) if problem.synchronous or shape.exchanging else 0.0
-    )
+    return _with_ties(problem, shape, positions, timing) if shape.nodes else timing
+
+
+def _with_ties(problem: Problem, shape: Shape, positions: tuple[int, ...], timing: Timing) -> Timing:
+    """A tied weight travels while the stages before its reader compute, and its gradient likewise."""
+    longest = wait = 0.0
+    for (owner, reader), size in problem.sizes.tie_transfers(positions).items():
+        (source, source_link), (target, target_link) = shape.nodes[owner], shape.nodes[reader]
+        seconds = size / (problem.within_node if source == target else min(source_link, target_link))
+        beside = seconds - sum(timing.send[owner:reader])
+        late = [max(0.0, beside - sum(passes[owner:reader])) for passes in (timing.forward, timing.backward)]
+        longest, wait = max(longest, seconds), max(wait, sum(late))
+    return timing._replace(tie_send=0.0 if problem.synchronous else longest, tie_wait=wait)
 
 
 def crowded_period(shape: Shape, timing: Timing, in_flight: int) -> float:
-    """What cuts minimise: the least time per minibatch when each hop gets an equal share of its nodes' links."""
-    crowded = (send * hop.crowding for send, hop in zip(timing.send, shape.hops, strict=True))
+    """What a partition minimises: the least time per minibatch when each hop gets an equal share of its links."""
+    crowded = (timing.microbatches * send * hop.crowding for send, hop in zip(timing.send, shape.hops, strict=True))
     return max((timing.least_period(in_flight), *crowded))
 
 
@@ -156,27 +163,47 @@ def recompute_choices(problem: Problem, stage: int, stages: int) -> tuple[bool, 
     return (False, True) if problem.spec.plan.recompute is None else (problem.spec.plan.recompute,)
 
 
-def fit_cuts(problem: Problem, shape: Shape, batch: int, in_flight: int, positions: tuple[int, ...]) -> Cuts | None:
+def roles_of(problem: Problem, shape: Shape, workload: Workload) -> list[StageRole]:
+    stages, parts = len(shape.cards), 1
+    if workload.microbatches > 1:  # beyond one for each stage, further parts change nothing
+        parts = min(workload.microbatches * shape.minibatches_per_step, stages + 1)
+    return problem.memory.roles(stages, workload.in_flight, shape.exchanging, parts)
+
+
+def fit_partition(problem: Problem, shape: Shape, workload: Workload, positions: tuple[int, ...]) -> Partition | None:
     """These cuts, recomputing only where a stage must. None if a stage is empty or too large."""
-    problem.effort.spent += 3 * len(shape.cards)
-    stages, flags = len(shape.cards), []
-    for stage, role in enumerate(problem.memory.roles(stages, in_flight, shape.exchanging)):
+    problem.budget.spent += 3 * len(shape.cards)
+    stages, samples, flags = len(shape.cards), workload.largest_pass, []
+    for stage, role in enumerate(roles_of(problem, shape, workload)):
         start, end = positions[stage : stage + 2]
         if start >= end:
             return None
         for recompute in recompute_choices(problem, stage, stages):
-            if problem.memory.device_bytes(role, recompute, batch, start, end) <= shape.cards[stage].room_bytes:
+            if samples <= problem.memory.most_samples(shape.cards[stage], role, recompute, start, end):
                 flags.append(recompute)
                 break
         else:
             return None
-    return Cuts(positions, tuple(flags))
+    return Partition(positions, tuple(flags), workload.microbatches)
 
 
-def device_bytes(problem: Problem, worker: Worker, in_flight: int) -> list[float]:
-    """The peak of each stage's tensors."""
-    roles = problem.memory.roles(len(worker.pools), in_flight, worker.shape.exchanging)
+def device_bytes(problem: Problem, worker: Worker, in_flight: int, is_first: bool) -> list[float]:
+    """The peak of each stage's tensors. Only the first worker keeps the weights' moving average."""
+    workload, partition, found = worker.workload(in_flight), worker.partition, []
+    for stage, role in enumerate(roles_of(problem, worker.shape, workload)):
+        if not is_first:
+            role = role._replace(copies=role.copies - problem.memory.ema_copies)
+        card, recompute = worker.shape.cards[stage], partition.recompute[stage]
+        start, end = partition.positions[stage : stage + 2]
+        found.append(problem.memory.device_bytes(card, role, recompute, workload.largest_pass, start, end))
+    return found
+
+
+def ram_bytes(problem: Problem, worker: Worker, in_flight: int, is_first: bool, all_save: bool) -> list[float]:
+    """The RAM of each stage's pod. The first worker saves checkpoints, and the others only with `all_save`."""
+    in_ram = [card.uses_ram for card in worker.shape.cards]
+    tensors = device_bytes(problem, worker, in_flight, is_first) if any(in_ram) else [0.0] * len(in_ram)
     return [
-        problem.memory.device_bytes(role, recompute, worker.batch, *ends)
-        for role, recompute, ends in zip(roles, worker.cuts.recompute, pairwise(worker.cuts.positions), strict=True)
+        problem.ram.of_stage(start, end, worker.shape.exchanging, tensors[stage] * in_ram[stage], is_first or all_save)
+        for stage, (start, end) in enumerate(pairwise(worker.partition.positions))
     ]

@@ -7,15 +7,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from hetpipe_core.formats.plan import Span
-from hetpipe_core.planner.cost.pipeline import Layout, device_bytes
-from hetpipe_core.planner.inputs.problem import LEAST_CPU_MILLIS, Problem
+from hetpipe_core.planner.cost.pipeline import Layout, ram_bytes
+from hetpipe_core.planner.inputs.devices import LEAST_CPU_MILLIS
+from hetpipe_core.planner.inputs.problem import Problem
 from hetpipe_core.planner.inputs.sizes import MIB, Vector
 
 Placement = Literal["local", "roundRobin"]
 
 
 class Servers(NamedTuple):
-    """Vectors have an entry for each of `nodes`. Bytes are for one wave, and flow equally each way."""
+    """A layout's servers. Vectors have an entry for each of `nodes`. Bytes are for one wave, and each way."""
 
     placement: Placement
     nodes: list[int]
@@ -44,38 +45,39 @@ class Servers(NamedTuple):
         return shards
 
 
-class Occupancy:
+class NodeUsage:
     """What a layout's stages put on each node."""
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
+    def __init__(self, problem: Problem, layout: Layout, wave_length: int) -> None:
         self._problem, self._exchanging = problem, len(layout.workers) > 1
         self._spans: Counter[tuple[int, int, int]] = Counter()
         self.stages: Counter[int] = Counter()
         self.free_ram: dict[int, float] = {}
-        offsets, on_gpus = problem.sizes.offsets, problem.spec.devices.kind == "gpu"
-        for worker, count in Counter(layout.workers).items():
-            tensors = [0.0] * len(worker.pools) if on_gpus else device_bytes(problem, worker, layout.in_flight)
-            for pool, (start, end), size in zip(worker.pools, pairwise(worker.cuts.positions), tensors, strict=True):
-                node = problem.pools[pool].node
-                ram = problem.stage_claim.ram(problem.memory.stage_ram(start, end, self._exchanging, size) + MIB)
+        offsets, all_save = problem.sizes.offsets, problem.saves_every_optimizer(wave_length)
+        first, *others = layout.workers
+        for index, (worker, count) in enumerate([(first, 1), *Counter(others).items()]):
+            planned = ram_bytes(problem, worker, layout.in_flight, index == 0, all_save)
+            for stage, (start, end) in enumerate(pairwise(worker.partition.positions)):
+                node = problem.pools[worker.pools[stage]].node
+                ram = problem.stage_requests.ram(planned[stage] + MIB)
                 self.free_ram[node] = self.free_ram.get(node, problem.hosts[node].ram_mib * MIB) - count * ram
                 self.stages[node] += count
                 self._spans[node, offsets[start], offsets[end]] += count
-            problem.effort.spent += 5 * len(worker.pools)
+            problem.budget.spent += 5 * len(worker.pools)
 
     def place(self, placement: Placement) -> Servers | None:
         """A server on each of the job's nodes that has room for one. None if the nodes lack the RAM."""
         problem = self._problem
         if min(self.free_ram.values()) < 0:
             return None
-        least = problem.memory.server_ram(0, 0, coordinator=True)
+        least = problem.ram.of_server(0, 0, coordinator=True)
         candidates = [node for node in problem.coordinators if node in self.stages and self._has_room(node, least)]
         candidates = candidates or [node for node in problem.coordinators if self._has_room(node, least)]
         if not candidates:
             return None
         coordinator = max(candidates, key=self.free)
         nodes = [coordinator, *sorted(set(self.stages) - {coordinator})]
-        least = problem.memory.server_ram(0, 0, coordinator=False)
+        least = problem.ram.of_server(0, 0, coordinator=False)
         owners = [node for node in nodes if node in self.stages and self._has_room(node, least)]
         owners = owners if self._exchanging and owners else [coordinator]
         while owners:
@@ -91,15 +93,18 @@ class Occupancy:
     def free(self, node: int) -> float:
         return self.free_ram.get(node, self._problem.hosts[node].ram_mib * MIB)
 
-    def _has_room(self, node: int, ram: float) -> bool:
+    def lack(self, node: int, ram: float) -> Literal["RAM", "CPU", "pods"] | None:
+        """What the node lacks for a server with this much RAM, beside its stages."""
         problem, host, stages = self._problem, self._problem.hosts[node], self.stages.get(node, 0)
-        cpu_millis = stages * problem.stage_claim.cpu_millis(LEAST_CPU_MILLIS)
-        return (
-            host.takes_servers
-            and stages < host.pods
-            and cpu_millis + problem.server_claim.cpu_millis(LEAST_CPU_MILLIS) <= host.cpu_millis
-            and problem.server_claim.ram(ram + MIB) <= self.free(node)
-        )
+        if problem.server_requests.ram(ram + MIB) > self.free(node):
+            return "RAM"
+        cpu_millis = stages * problem.stage_requests.cpu_millis(LEAST_CPU_MILLIS)
+        if cpu_millis + problem.server_requests.cpu_millis(LEAST_CPU_MILLIS) > host.cpu_millis:
+            return "CPU"
+        return "pods" if stages >= host.pods else None
+
+    def _has_room(self, node: int, ram: float) -> bool:
+        return self._problem.hosts[node].takes_servers and self.lack(node, ram) is None
 
     def _copies(self, nodes: list[int]) -> tuple[list[int], Vector]:
         """The segments' edges, and how many stages of each node hold each segment."""
@@ -115,7 +120,7 @@ class Occupancy:
     def _share(self, placement: Placement, nodes: list[int], owners: list[int]) -> Servers:
         problem, owning = self._problem, set(owners)
         edges, copies = self._copies(nodes)
-        problem.effort.spent += 100 + 4 * len(nodes) + len(self._spans) + copies.size // 20
+        problem.budget.spent += 100 + 4 * len(nodes) + len(self._spans) + copies.size // 20
         serves = np.array([[node in owning] for node in nodes])
         combines = serves & (problem.sync.merge == "average")
         senders = np.where(combines, np.minimum(copies, 1), copies)
@@ -131,7 +136,7 @@ class Occupancy:
         passing = received + (shares + relayed) * copies if problem.synchronous else relayed
         shard_bytes, passing_bytes = (shares @ sizes).tolist(), (passing @ sizes).tolist()
         ram = {
-            node: problem.memory.server_ram(shard_bytes[row], passing_bytes[row], coordinator=row == 0)
+            node: problem.ram.of_server(shard_bytes[row], passing_bytes[row], coordinator=row == 0)
             for row, node in enumerate(nodes)
             if row == 0 or node in owning
         }

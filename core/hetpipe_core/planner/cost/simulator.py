@@ -4,13 +4,13 @@ import heapq
 from dataclasses import replace
 from typing import NamedTuple
 
-from hetpipe_core.planner.cost.pipeline import MESSAGE_SECONDS, Timing
+from hetpipe_core.planner.cost.timing import MESSAGE_SECONDS, Timing
 from hetpipe_core.wsp.rules import Pass, Rules, StageSchedule
 
-_DONE, _INPUT, _GRADIENT, _CLOCK = range(4)
+_PASS_DONE, _UPDATE_DONE, _INPUT, _GRADIENT, _CLOCK = range(5)
 
 
-class Slot(NamedTuple):
+class TimedPass(NamedTuple):
     stage: int
     work: Pass
     start: float
@@ -19,7 +19,7 @@ class Slot(NamedTuple):
 
 def simulate(
     timing: Timing, rules: Rules, minibatches: int, exchange_seconds: float = 0.0, wave_seconds: float = 0.0
-) -> list[Slot]:
+) -> list[TimedPass]:
     """Every pass, in order of its start.
 
     A stage's weights come back `exchange_seconds` after it ends a wave, and at most once in `wave_seconds`, which
@@ -27,27 +27,36 @@ def simulate(
     """
     stages, rules = len(timing.forward), replace(rules, staggered=False)
     schedules = [StageSchedule(rules, stage, stages) for stage in range(stages)]
-    schedules[0].inputs = minibatches
+    schedules[0].inputs = minibatches * rules.microbatches
     running: list[Pass | None] = [None] * stages
     link_free = {_INPUT: [0.0] * stages, _GRADIENT: [0.0] * stages}
     pulled = [-wave_seconds] * stages
     events: list[tuple[float, int, int]] = []
-    slots: list[Slot] = []
+    passes: list[TimedPass] = []
     now, touched = 0.0, [0]
 
     def send(kind: int, hop: int, target: int) -> None:
         link_free[kind][hop] = max(now, link_free[kind][hop]) + timing.send[hop]
         heapq.heappush(events, (link_free[kind][hop] + MESSAGE_SECONDS, kind, target))
 
+    def end_minibatch(stage: int, done: Pass) -> None:
+        updated = now
+        if timing.updates:
+            running[stage], updated = done, now + timing.updates[stage]
+            heapq.heappush(events, (updated, _UPDATE_DONE, stage))
+        if rules.ends_wave(rules.minibatch_of(done.microbatch)):
+            pulled[stage] = max(updated + exchange_seconds + timing.step, pulled[stage] + wave_seconds)
+            heapq.heappush(events, (pulled[stage], _CLOCK, stage))
+
     while True:
         for stage in touched:
             if running[stage] is None and (work := schedules[stage].next()):
                 running[stage] = work
                 end = now + (timing.forward if work.direction == "forward" else timing.backward)[stage]
-                slots.append(Slot(stage, work, now, end))
-                heapq.heappush(events, (end, _DONE, stage))
+                passes.append(TimedPass(stage, work, now, end))
+                heapq.heappush(events, (end, _PASS_DONE, stage))
         if not events:
-            return slots
+            return passes
         now, touched = events[0][0], []
         while events and events[0][0] <= now:
             _, kind, stage = heapq.heappop(events)
@@ -59,6 +68,8 @@ def simulate(
                 schedule.gradients += 1
             elif kind == _CLOCK:
                 schedule.merged += rules.wave_length
+            elif kind == _UPDATE_DONE:
+                running[stage] = None
             elif done := running[stage]:
                 running[stage] = None
                 schedule.finish(done)
@@ -68,17 +79,19 @@ def simulate(
                     continue
                 if stage > 0:
                     send(_GRADIENT, stage - 1, stage - 1)
-                if rules.ends_wave(done.microbatch):
-                    pulled[stage] = max(now + exchange_seconds + timing.step, pulled[stage] + wave_seconds)
-                    heapq.heappush(events, (pulled[stage], _CLOCK, stage))
+                if done.microbatch % rules.microbatches == 0:
+                    end_minibatch(stage, done)
 
 
-def finish_times(slots: list[Slot]) -> list[float]:
-    return [slot.end for slot in slots if slot.stage == 0 and slot.work.direction == "backward"]
+def finish_times(passes: list[TimedPass]) -> list[float]:
+    """When each backward pass of the first stage ends."""
+    return [each.end for each in passes if each.stage == 0 and each.work.direction == "backward"]
 
 
 def steady_period(timing: Timing, in_flight: int) -> float:
-    """The time per minibatch of a full pipeline that never waits on the clock."""
+    """The time per minibatch of a pipeline that never waits on the clock."""
+    if timing.microbatches > 1:
+        return drain_seconds(timing, in_flight, 1)
     if len(timing.forward) == 1 or in_flight == 1:
         return timing.least_period(in_flight)
     warm_up, measured = 2 * in_flight, in_flight * max(2, 24 // in_flight)
@@ -88,11 +101,22 @@ def steady_period(timing: Timing, in_flight: int) -> float:
 
 
 def drain_seconds(timing: Timing, in_flight: int, minibatches: int) -> float:
-    """The time of one synchronous wave, up to its last backward pass."""
-    if len(timing.forward) == 1 or in_flight == 1:
-        return timing.least_drain(in_flight, minibatches)
-    played = min(minibatches, 64 + 4 * in_flight)
-    seconds = finish_times(simulate(timing, Rules(in_flight, played + 1), played))[-1]
-    if played < minibatches:
-        seconds += (minibatches - played) * steady_period(timing, in_flight)
-    return max(seconds, timing.least_drain(in_flight, minibatches))
+    """The time of one optimizer step's minibatches, from an empty pipeline until the next can start."""
+    stages, is_split = len(timing.forward), timing.microbatches > 1
+    least, depth = timing.least_drain(in_flight, minibatches), stages if is_split else in_flight
+    if stages == 1 or depth == 1:
+        return least
+    passes = minibatches * timing.microbatches
+    played = min(passes, passes_played(depth))
+    if is_split:
+        ends = finish_times(simulate(timing, Rules(1, 2, microbatches=played), 1))
+    else:
+        ends = finish_times(simulate(timing, Rules(in_flight, played + 1), played))
+    seconds = ends[-1] + timing.wait_between_steps()
+    if played < passes:  # the others pass through a full pipeline
+        seconds += (passes - played) * steady_period(Timing(timing.forward, timing.backward, timing.send), depth)
+    return max(seconds, least)
+
+
+def passes_played(depth: int) -> int:
+    return 64 + 4 * depth

@@ -1,4 +1,5 @@
 """The planning problem, gathered from the job, the inventory and the profile.
 
-Start with `problem`. It holds `sizes` (bytes by layer), `cards` (speeds by device) and `memory` (what a stage needs).
+Start with `problem`. It holds `sizes` (bytes by layer, with `ties`), `cards` (speeds by product), `devices` (the cards
+on offer), `memory` (what a stage needs on its device), `ram` (what it needs on its node) and the search's `budget`.
 """

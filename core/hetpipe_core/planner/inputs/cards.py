@@ -40,6 +40,8 @@ class Seconds(NamedTuple):
 
 @dataclass(eq=False)
 class Card:
+    """One kind of device, as the planner sees it."""
+
     product: str | None
     memory_mib: int
     context_bytes: float
@@ -50,13 +52,21 @@ class Card:
     """By batch size: the running sums of forward and backward times, as two rows."""
     step: Vector
     on_cpu: bool
-    _seconds: dict[int, Seconds] = field(default_factory=dict)
+    uses_ram: bool
+    """Whether its tensors take their node's RAM."""
+    step_copies: float
+    """The optimizer's temporary tensors, as a multiple of a stage's trainable weights."""
+    has_step_bytes: bool
+    """Whether the profile's figures for the temporary tensors of single layers hold for this device."""
+    whole_error: str | None
+    """Why it cannot be a worker by itself."""
+    _seconds: dict[float, Seconds] = field(default_factory=dict)
 
     @property
     def pass_seconds(self) -> float:
         return PASS_SECONDS * self.slowdown
 
-    def seconds(self, batch: int) -> Seconds:
+    def seconds(self, batch: float) -> Seconds:
         if batch not in self._seconds:
             forward, backward = _at_batch(self.measured, batch, self.on_cpu)
             self._seconds[batch] = Seconds(forward, backward, self.step)
@@ -68,9 +78,11 @@ class Card:
         return batch / (seconds.forward.item(-1) + seconds.backward.item(-1))
 
 
-def _at_batch(measured: dict[int, Vector], batch: int, on_cpu: bool = False) -> Vector:
-    """Linear between measured sizes, and below them the fixed part of the time stays. Above them it stays too on a
-    CPU. A GPU's times are flat until it is saturated, so there they are taken to be proportional."""
+def _at_batch(measured: dict[int, Vector], batch: float, on_cpu: bool = False) -> Vector:
+    """The layers' times at any batch size: linear between measured sizes, and below them the fixed part stays.
+
+    Above them it stays too on a CPU. A GPU is saturated there, so its times are taken to be proportional.
+    """
     sizes = sorted(measured)
     above = bisect_left(sizes, batch)
     if len(sizes) == 1 or (above == len(sizes) and not on_cpu):
@@ -81,18 +93,26 @@ def _at_batch(measured: dict[int, Vector], batch: int, on_cpu: bool = False) -> 
         per_sample = min(max((1 - share) / (high - low), 0.5 / high), 1 / high)
         return measured[high] * (1 + per_sample * (batch - high))
     low, high = sizes[max(above, 1) - 1], sizes[max(above, 1)]
-    line = measured[low] + (measured[high] - measured[low]) * ((batch - low) / (high - low))
+    interpolated = measured[low] + (measured[high] - measured[low]) * ((batch - low) / (high - low))
     if batch >= low:
-        return line
-    return measured[low] * min(1.0, max(batch / low, float(line[:, -1].sum() / measured[low][:, -1].sum())))
+        return interpolated
+    share = float(interpolated[:, -1].sum() / measured[low][:, -1].sum())
+    return measured[low] * min(1.0, max(batch / low, share))
 
 
 class CardCatalogue:
     """Makes one `Card` for each product and memory, and notes what it had to guess."""
 
     def __init__(
-        self, spec: JobSpec, profile: Profile, sizes: Sizes, products: list[str | None], extra_headroom: float
+        self,
+        spec: JobSpec,
+        profile: Profile,
+        sizes: Sizes,
+        products: list[str | None],
+        extra_headroom: float,
+        stages_per_card: int = 1,
     ) -> None:
+        self._stages_per_card = stages_per_card
         self._spec, self._profile, self._sizes = spec, profile, sizes
         self._headroom = HEADROOM + extra_headroom
         self._known = [row for product in dict.fromkeys(products) if (row := look_up(product))]
@@ -113,14 +133,45 @@ class CardCatalogue:
             source, scale, slowdown = self._emulate(product)
         else:
             source, scale = self._estimate(CPU if kind == "cpu" else product)
-            scale, slowdown = scale * (GPU_TIME_FACTOR if kind == "gpu" else 1), 1.0
+            scale, slowdown = scale * (GPU_TIME_FACTOR * self._stages_per_card if kind == "gpu" else 1), 1.0
         memory_mib = memory_mib or self._memory(product)
         context = min(CONTEXT_MIB, memory_mib / 8) * MIB if kind == "gpu" else 0
-        room = memory_mib * MIB * (1 - self._headroom) - context
+        found = self._profile.cards.get(self._source(product) or "") if kind == "gpu" else None
         measured = {batch: sums * scale for batch, sums in self._measured(source).items()}
         step = self._sizes.trainable / max(self._sizes.trainable[-1], 1) * self._step_seconds(source) * scale
         step *= WSP_STEP_FACTOR if self._spec.sync.mode == "wsp" else 1
-        return Card(product, memory_mib, context, room, slowdown, measured, step, kind != "gpu")
+        known = look_up(product)
+        step_copies, has_step_bytes = self._step_memory(source)
+        return Card(
+            product=product,
+            memory_mib=memory_mib,
+            context_bytes=context,
+            room_bytes=self._room(product, memory_mib, context, found.free_mib if found else None),
+            slowdown=slowdown,
+            measured=measured,
+            step=step,
+            on_cpu=kind != "gpu",
+            uses_ram=kind != "gpu" or bool(known and known.unified_memory),
+            step_copies=step_copies,
+            has_step_bytes=has_step_bytes,
+            whole_error=found.whole_error if found else None,
+        )
+
+    def _room(self, product: str | None, memory_mib: int, context_bytes: float, free_mib: int | None) -> float:
+        room = memory_mib * MIB * (1 - self._headroom) - context_bytes
+        if free_mib is None:
+            return room
+        if free_mib * MIB + context_bytes < 0.9 * memory_mib * MIB:
+            self._note(product, f"only {free_mib:,} of {memory_mib:,} MiB were free when it was profiled")
+        return min(room, free_mib * MIB * (1 - self._headroom))
+
+    def _step_memory(self, source: str) -> tuple[float, bool]:
+        """Unless it was measured on one, an optimizer on a GPU is taken to step all its tensors at once."""
+        measured = any(layer.peak_bytes is not None for layer in self._profile.layers)
+        found = self._profile.cards.get(source) if measured else None
+        if self._spec.devices.kind == "gpu" and (found is None or source == CPU):
+            return min(1.0, self._profile.optimizer_copies), False
+        return found.step_copies if found else 0.0, True
 
     def _estimate(self, product: str | None) -> tuple[str, float]:
         """Whose times to take, and what to multiply them by."""

@@ -1,99 +1,124 @@
-"""What a stage keeps on its device, and what stages and servers keep in RAM."""
+"""What a stage keeps on its device.
 
+Its weights, their gradients and the optimizer's state are always there. Activations and the optimizer's temporary
+tensors come on top at different times, so a stage has two peaks: one in a pass and one in a step.
+"""
+
+from functools import cache, lru_cache
 from typing import NamedTuple
+
+import numpy as np
 
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.plan import resolve_sync
 from hetpipe_core.formats.profile import Profile
-from hetpipe_core.planner.inputs.sizes import MIB, Sizes, Vector
+from hetpipe_core.planner.inputs.cards import Card
+from hetpipe_core.planner.inputs.sizes import SHORT_MODEL, Bytes, Linear, Positions, Sizes, StageBytes, Vector
 from hetpipe_core.wsp.rules import Rules
 
-TORCH_BYTES = 350 * MIB
-CUDA_HOST_BYTES = 1536 * MIB
-"""The RAM of a process that has loaded CUDA's libraries."""
-RAM_MARGIN = 1.15
 
-
-class Role(NamedTuple):
-    """All about a stage's place in the job that changes its memory."""
+class StageRole(NamedTuple):
+    """All about a stage's place in its pipeline that changes its memory."""
 
     copies: float
-    """Of its trainable weights."""
-    held: int
-    queued: int
-
-
-class Terms(NamedTuple):
-    """The stage between positions i and j takes `end[j] - start[i]` bytes."""
-
-    start: Vector
-    end: Vector
+    """Of its trainable weights: with their gradients, the optimizer's state and any stashed versions."""
+    held: int = 1
+    """The passes whose activations it keeps."""
+    queued: int = 0
+    """The inputs that may have arrived."""
+    versions: int = 1
+    """The versions of its weights that those passes use."""
+    drains: bool = True
+    """Whether the pipeline is empty during an optimizer step."""
 
 
 class MemoryModel:
-    def __init__(self, spec: JobSpec, profile: Profile, sizes: Sizes) -> None:
-        self._spec, self._sizes, self._optimizer_copies = spec, sizes, profile.optimizer_copies
-        self._sync = resolve_sync(spec, 1, 1)
-        self._roles: dict[tuple[int, int, bool], list[Role]] = {}
-        self._terms: dict[tuple[Role, bool], tuple[Terms, Terms]] = {}
-        model_bytes = sum(layer.parameter_bytes for layer in profile.layers)
-        libraries = CUDA_HOST_BYTES if spec.devices.kind == "gpu" else TORCH_BYTES
-        self.startup_bytes = float((profile.startup_mib or 0) * MIB or libraries + model_bytes)
-        self._resident = max(libraries, self.startup_bytes - model_bytes)
+    """Tells how much of its device a stage needs, and how many samples a pass can then have."""
 
-    def roles(self, stages: int, in_flight: int, exchanging: bool) -> list[Role]:
-        key = stages, in_flight, exchanging
-        if key not in self._roles:
-            self._roles[key] = [self._role(stage, *key) for stage in range(stages)]
-        return self._roles[key]
+    def __init__(self, spec: JobSpec, profile: Profile, sizes: Sizes, plan_version: int) -> None:
+        self._sizes, self._sync = sizes, resolve_sync(spec, 1, 1)
+        self._for_release_1 = plan_version == 1
+        self.ema_copies = int(spec.ema is not None)
+        """Only worker 0 keeps the average. Any worker may become that one, so all must have the room."""
+        self.least_copies = 2 + profile.optimizer_copies + self.ema_copies
+        self._maps_weights = spec.devices.kind == "cpu" and not self._for_release_1
+        self.roles = cache(self._roles)
+        self.most_samples = cache(self._most_samples)
+        self._small_tables = lru_cache(maxsize=512)(self._small_table)
 
-    def _role(self, stage: int, stages: int, in_flight: int, exchanging: bool) -> Role:
+    def _roles(self, stages: int, in_flight: int, exchanging: bool, parts_per_step: int = 1) -> list[StageRole]:
+        """With several `parts_per_step`, the worker splits its minibatches and `in_flight` does not apply."""
+        if parts_per_step == 1:
+            return [self._unsplit_role(stage, stages, in_flight, exchanging) for stage in range(stages)]
+        rules = Rules(1, 1, microbatches=parts_per_step)
+        held = [rules.held(stage, stages) for stage in range(stages)]
+        return [StageRole(self.least_copies, held[stage], held[max(stage - 1, 0)]) for stage in range(stages)]
+
+    def _unsplit_role(self, stage: int, stages: int, in_flight: int, exchanging: bool) -> StageRole:
         held = Rules(in_flight, in_flight).held(stage, stages)
-        copies = 2 + self._optimizer_copies  # weights, gradients and optimizer state
-        if self._sync.mode == "synchronous" or exchanging:
+        copies, synchronous = self.least_copies, self._sync.mode == "synchronous"
+        if self._for_release_1 and (synchronous or exchanging):
             copies += 1  # the gradient's accumulator, or the weights at the start of the wave
-        if self._sync.mode == "wsp" and in_flight > 1:
-            if stage < stages - 1:
-                copies += held + (self._sync.weight_version == "predicted")
-            if stage > 0 and self._sync.weight_version == "uniform":
-                copies += in_flight
-        return Role(copies, held, in_flight)
+        if synchronous or in_flight == 1:
+            return StageRole(copies, held, in_flight)
+        if stage < stages - 1:
+            copies += held + (self._sync.weight_version == "predicted")
+        if stage > 0 and self._sync.weight_version == "uniform":
+            copies += in_flight
+        return StageRole(copies, held, in_flight, versions=held, drains=False)
 
-    def linear(self, role: Role, recompute: bool) -> tuple[Terms, Terms]:
-        """The fixed bytes, and the bytes for each sample of the batch."""
-        if (role, recompute) not in self._terms:
-            sizes = self._sizes
-            weights = sizes.frozen + role.copies * sizes.trainable
-            activations = sizes.stored * (1 if recompute else role.held)
-            inputs = role.queued + (role.held if recompute else 0)
-            self._terms[role, recompute] = (
-                Terms(weights - (role.queued + role.held) * sizes.tied, weights + sizes.tied),
-                Terms(activations - inputs * sizes.crossing, activations + sizes.crossing),
-            )
-        return self._terms[role, recompute]
+    def device_bytes(self, card: Card, role: StageRole, recompute: bool, samples: int, start: int, end: int) -> float:
+        peaks = self._peaks(card, role, recompute, self._sizes.of_stage(start, end), self._mapped(start, end))
+        return float(max(fixed + samples * per_sample for fixed, per_sample in peaks))
 
-    def terms(self, role: Role, recompute: bool, batch: int) -> Terms:
-        fixed, each = self.linear(role, recompute)
-        return Terms(fixed.start + batch * each.start, fixed.end + batch * each.end)
+    def _most_samples(self, card: Card, role: StageRole, recompute: bool, start: int, end: int) -> float:
+        """The largest pass with which this stage fits. It is below 1 if none does."""
+        peaks = self._peaks(card, role, recompute, self._sizes.of_stage(start, end), self._mapped(start, end))
+        return float(_samples_within(card.room_bytes, peaks))
 
-    def device_bytes(self, role: Role, recompute: bool, batch: int, start: int, end: int) -> float:
-        fixed, each = self.linear(role, recompute)
-        return (fixed.end.item(end) + batch * each.end.item(end)) - (
-            fixed.start.item(start) + batch * each.start.item(start)
+    def most_samples_table(self, card: Card, role: StageRole, recompute: bool, positions: Positions) -> Vector:
+        """`most_samples` from a row's position to a column's."""
+        if len(positions) <= SHORT_MODEL + 1:
+            return self._small_tables(card, role, recompute, positions.tobytes())
+        return self._table(card, role, recompute, positions)
+
+    def _small_table(self, card: Card, role: StageRole, recompute: bool, positions: bytes) -> Vector:
+        return self._table(card, role, recompute, np.frombuffer(positions, np.intp))
+
+    def _table(self, card: Card, role: StageRole, recompute: bool, positions: Positions) -> Vector:
+        starts = positions[:, None]
+        stages, mapped = self._sizes.of_all_stages(positions), self._mapped(starts, positions)
+        most = _samples_within(card.room_bytes, self._peaks(card, role, recompute, stages, mapped))
+        return np.where(positions > starts, most, 0)
+
+    def _mapped(self, start: int | Positions, end: int | Positions) -> Bytes:
+        return self._sizes.mapped[end] - self._sizes.mapped[start] if self._maps_weights else 0.0
+
+    def _peaks(self, card: Card, role: StageRole, recompute: bool, stage: StageBytes, mapped: Bytes) -> list[Linear]:
+        tied_copies = 1 + (1 if role.drains else role.queued)  # the gradient, and the weight for each step in flight
+        weights = stage.frozen - mapped + role.copies * stage.trainable
+        weights = weights + role.versions * stage.casts + tied_copies * stage.tied
+
+        other_passes = 0 if recompute else role.held - 1
+        kept_inputs = role.queued + (role.held if recompute else 0)
+        waiting = Linear(
+            other_passes * stage.stored.fixed + (role.queued + role.held) * stage.inputs.fixed + stage.outputs.fixed,
+            other_passes * stage.stored.per_sample + kept_inputs * stage.inputs.per_sample + stage.outputs.per_sample,
         )
+        in_a_pass = Linear(weights + waiting.fixed + stage.peak.fixed, waiting.per_sample + stage.peak.per_sample)
+        if self._for_release_1:
+            return [in_a_pass]
 
-    def stage_ram(self, start: int, end: int, exchanging: bool, device_bytes: float) -> float:
-        """The peak of start-up, when the whole model is built, and of training with a checkpoint under way."""
-        trainable = self._sizes.trainable.item(end) - self._sizes.trainable.item(start)
-        frozen = self._sizes.frozen.item(end) - self._sizes.frozen.item(start)
-        buffers = (self._sync.clock_distance + 4) * trainable if exchanging else 0
-        training = self._resident + buffers + frozen + (1 + self._optimizer_copies) * trainable
-        if self._spec.devices.kind != "gpu":
-            training += device_bytes
-        loaders = self._spec.loader_processes * TORCH_BYTES if start == 0 else 0
-        return RAM_MARGIN * (max(self.startup_bytes, training) + loaders)
+        temporary = card.step_copies * stage.trainable
+        if card.has_step_bytes:
+            temporary = np.maximum(temporary, stage.largest_step)
+        if role.drains:
+            return [in_a_pass, Linear(weights + temporary, 0.0)]
+        return [in_a_pass, Linear(weights + temporary + waiting.fixed, waiting.per_sample)]
 
-    def server_ram(self, shard_bytes: float, passing_bytes: float, coordinator: bool) -> float:
-        """Server 0 builds the whole model at the end, to save it."""
-        base = self.startup_bytes if coordinator else TORCH_BYTES
-        return RAM_MARGIN * (base + (self._sync.clock_distance + 3) * shard_bytes + passing_bytes)
+
+def _samples_within(room: float, peaks: list[Linear]) -> Bytes:
+    most: Bytes = 2.0**53
+    for fixed, per_sample in peaks:
+        most = np.minimum(most, (room - fixed) / np.maximum(per_sample, 1e-9))
+    return most

@@ -1,20 +1,28 @@
 """One planning problem: the job, its model, and the devices and nodes on offer."""
 
+import copy
 import math
-from collections import Counter
 from collections.abc import Collection
-from typing import NamedTuple
 
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.plan import PLAN_VERSION, resolve_sync
 from hetpipe_core.formats.profile import Profile
-from hetpipe_core.gpus import Host, Inventory
+from hetpipe_core.gpus import Inventory
 from hetpipe_core.gpus.scheduling import Template
-from hetpipe_core.planner.inputs.cards import Card, CardCatalogue
+from hetpipe_core.planner.inputs.budget import Budget
+from hetpipe_core.planner.inputs.cards import CardCatalogue
 from hetpipe_core.planner.inputs.conditions import Links
-from hetpipe_core.planner.inputs.effort import Effort
+from hetpipe_core.planner.inputs.devices import (
+    LeftOut,
+    TemplateRequests,
+    cpu_pools,
+    gpu_pools,
+    node_room,
+    with_precision,
+)
 from hetpipe_core.planner.inputs.memory import MemoryModel
-from hetpipe_core.planner.inputs.sizes import MIB, Sizes
+from hetpipe_core.planner.inputs.ram import RamModel
+from hetpipe_core.planner.inputs.sizes import Sizes
 
 LONGEST_WAVE = 32
 """In minibatches. A checkpoint on SIGTERM waits for the end of the wave."""
@@ -24,31 +32,11 @@ DEFAULT_WITHIN_NODE_GBPS = 20.0
 DEFAULT_BETWEEN_NODES_GBPS = 10.0
 DEFAULT_CPU_DEVICES = 8
 """A CPU job takes no more unless it says so, or it would take every core of a cluster."""
-LEAST_CPU_MILLIS = 50
-
-
-class Pool(NamedTuple):
-    """The alike devices of one node."""
-
-    node: int
-    card: Card
-    resources: list[str | None]
-    """One for each device."""
-
-
-class Claim(NamedTuple):
-    """What a pod template does to the requests of a pod."""
-
-    template: Template
-
-    def ram(self, planned: float) -> float:
-        return self.template.main_requests.get("memory", planned) + self.template.other_requests.get("memory", 0)
-
-    def cpu_millis(self, planned: int) -> int:
-        return self.template.main_requests.get("cpu", planned) + self.template.other_requests.get("cpu", 0)
 
 
 class Problem:
+    """What the search may choose from. Devices are named by the index of their pool, and nodes by their host's."""
+
     def __init__(
         self,
         spec: JobSpec,
@@ -65,40 +53,78 @@ class Problem:
         self.sync = resolve_sync(spec, 1, 1)
         self.synchronous = spec.sync.mode == "synchronous"
         self.samples_per_step = samples_per_step if self.synchronous else None
-        self.sizes = Sizes(profile)
-        self.memory = MemoryModel(spec, profile, self.sizes)
+        self.sizes = Sizes(profile, spec.precision, plan_version)
+        self.memory = MemoryModel(spec, profile, self.sizes, plan_version)
+        self.ram = RamModel(spec, profile, self.sizes, plan_version)
         self.hosts = sorted(inventory.hosts, key=lambda host: host.node)
-        on_cluster = None if any(host.local for host in self.hosts) else spec
-        self.stage_claim = Claim(Template.for_stages(on_cluster))
-        self.server_claim = Claim(Template.for_servers(on_cluster))
+        is_local = any(host.local for host in self.hosts)
+        on_cluster = None if is_local else spec
+        self.stage_requests = TemplateRequests(Template.for_stages(on_cluster))
+        self.server_requests = TemplateRequests(Template.for_servers(on_cluster))
         self.coordinators = [
             node
             for node, host in enumerate(self.hosts)
             if host.takes_servers and (coordinator_nodes is None or host.node in coordinator_nodes)
         ]
-        links, network = links or Links(), spec.network
-        self.within_node = _bytes_per_second(network.within_node_gbps, links.within_node_gbps, DEFAULT_WITHIN_NODE_GBPS)
-        others = links.between_nodes_gbps or min(links.node_gbps.values(), default=None)
-        self.node_links = [
-            _bytes_per_second(
-                network.between_nodes_gbps, links.node_gbps.get(host.node, others), DEFAULT_BETWEEN_NODES_GBPS
-            )
-            for host in self.hosts
-        ]
-        self.link_assumed = not (network.between_nodes_gbps or others)
+        self._read_links(links or Links())
 
         pins = spec.plan
         self.fewest_devices = max(spec.devices.min, (pins.workers or 1) * (pins.stages_per_worker or 1))
         if pins.stages_per_worker:
             self.fewest_devices += -self.fewest_devices % pins.stages_per_worker
-        products = [entry.product for entry in inventory.gpus if entry.free]
-        self.catalogue = CardCatalogue(spec, profile, self.sizes, products, extra_headroom)
-        self.pools = self._cpu_pools() if spec.devices.kind == "cpu" else self._gpu_pools()
+        self.stages_per_card = (spec.devices.stages_per_card or 1) if is_local else 1
+        self._find_devices(extra_headroom)
+        self.budget = Budget(len(self.devices))
+
+        self.least_batch = max(min(2, spec.batch_size), pins.microbatches or 1)
+        self.splits = (pins.microbatches or 1) > 1
+        """Whether the search considers microbatches."""
+        self.may_split = not pins.microbatches and not profile.indivisible and plan_version > 1
+        """Whether the planner is free to choose microbatches by itself."""
+        self.unmergeable = None if self.synchronous else profile.unmergeable
+
+    def with_microbatches(self, budget_share: float = 1.0) -> "Problem":
+        """The same job, for a search in which pipelines fill with microbatches and not with further minibatches."""
+        problem = copy.copy(self)
+        problem.splits, problem.budget = True, Budget(len(self.devices), budget_share)
+        return problem
+
+    def _read_links(self, links: Links) -> None:
+        network = self.spec.network
+        self.within_node = _bytes_per_second(network.within_node_gbps, links.within_node_gbps, DEFAULT_WITHIN_NODE_GBPS)
+        others = links.between_nodes_gbps or min(links.node_gbps.values(), default=None)
+        measured = [links.node_gbps.get(host.node, others) for host in self.hosts]
+        pinned = network.between_nodes_gbps
+        self.node_links = [_bytes_per_second(pinned, gbps, DEFAULT_BETWEEN_NODES_GBPS) for gbps in measured]
+        self.link_assumed = not (pinned or others)
+
+    def _find_devices(self, extra_headroom: float) -> None:
+        spec = self.spec
+        entries, self.lacking_precision = with_precision(spec, self.inventory)
+        products = [entry.product for entry in entries]
+        self.catalogue = CardCatalogue(spec, self.profile, self.sizes, products, extra_headroom, self.stages_per_card)
+        self.node_rooms = [node_room(host, self.stage_requests, self.ram.of_smallest_stage()) for host in self.hosts]
+        self.crowded_out: list[LeftOut] = []
+        """Free cards on nodes that lack the RAM, CPU or room for another stage."""
+        if spec.devices.kind == "cpu":
+            most = spec.devices.max or max(DEFAULT_CPU_DEVICES, self.fewest_devices)
+            self.pools = cpu_pools(self.hosts, self.node_rooms, self.catalogue, self.fewest_devices, most)
+        else:
+            self.pools, self.crowded_out = gpu_pools(entries, self.hosts, self.node_rooms, self.catalogue)
+            most = spec.devices.max or self.inventory.free
         self.devices = [index for index, pool in enumerate(self.pools) for _ in pool.resources]
         """Each device, as its pool."""
-        self.most_devices = min(len(self.devices), spec.devices.max or self._default_most())
-        self.effort = Effort(len(self.devices))
-        self.least_batch = min(2, spec.batch_size)
+        self.most_devices = min(len(self.devices), most)
+
+    @property
+    def most_microbatches(self) -> int:
+        """Of a worker with the mean batch."""
+        return (self.spec.plan.microbatches or self.spec.batch_size) if self.splits else 1
+
+    @property
+    def smallest_pass(self) -> int:
+        """The fewest samples that a worker with the mean batch can pass at once."""
+        return math.ceil(self.spec.batch_size / self.most_microbatches)
 
     @property
     def job_minibatches(self) -> int | None:
@@ -109,6 +135,8 @@ class Problem:
     @property
     def most_workers(self) -> int:
         """More would find no minibatch to train on, unless the job insists on more devices."""
+        if self.unmergeable:
+            return 1
         if self.spec.plan.workers:
             return self.spec.plan.workers
         samples = [self.profile.samples, self.samples_per_step]
@@ -129,10 +157,17 @@ class Problem:
             longest = min(longest, self.profile.samples // per_round)  # waves never span epochs
         return range(in_flight, max(in_flight, longest) + 1)
 
+    def saves_every_optimizer(self, wave_length: int) -> bool:
+        """As `Plan.saves_every_optimizer`. Release 1 always does."""
+        exact = not self.synchronous and wave_length == 1 and self.sync.clock_distance == 0
+        return exact or self.plan_version == 1
+
     def in_flight_choices(self, stages: int) -> range:
         """Beyond one for each stage and one each way on each hop, more minibatches only queue."""
         if pinned := self.spec.plan.in_flight:
             return range(pinned, pinned + 1)
+        if self.splits:
+            return range(1, 2)
         return range(1, min(3 * stages - 2, self.spec.sync.wave_length or LONGEST_WAVE) + 1)
 
     def allows(self, grouping: tuple[tuple[int, ...], ...]) -> bool:
@@ -144,48 +179,8 @@ class Problem:
             and max(lengths) <= self.sizes.layers
             and pins.stages_per_worker in (None, min(lengths))
             and pins.stages_per_worker in (None, max(lengths))
+            and not any(self.pools[worker[0]].card.whole_error for worker in grouping if len(worker) == 1)
         )
-
-    def stage_room(self, host: Host) -> int:
-        """How many stages the node's RAM, CPU and pod limit could take, were each as small as can be."""
-        if not host.takes_stages:
-            return 0
-        ram = self.stage_claim.ram(self.memory.stage_ram(1, 1, False, 0))
-        cpu_millis = self.stage_claim.cpu_millis(LEAST_CPU_MILLIS)
-        return min(host.pods, int(host.ram_mib * MIB // max(ram, 1)), host.cpu_millis // max(cpu_millis, 1))
-
-    def _default_most(self) -> int:
-        return max(DEFAULT_CPU_DEVICES, self.fewest_devices) if self.spec.devices.kind == "cpu" else len(self.devices)
-
-    def _gpu_pools(self) -> list[Pool]:
-        nodes = {host.node: node for node, host in enumerate(self.hosts)}
-        room = Counter({host.node: self.stage_room(host) for host in self.hosts})
-        offers = [(self.catalogue.card(e.product, e.memory_mib), e) for e in self.inventory.gpus if e.free]
-        offers.sort(key=lambda offer: (offer[1].node, -offer[0].memory_mib, offer[1].resource or ""))
-        pools: dict[tuple[int, Card], Pool] = {}
-        for card, entry in offers:
-            if count := min(entry.free, room[entry.node]):
-                room[entry.node] -= count
-                key = nodes[entry.node], card
-                pools.setdefault(key, Pool(*key, [])).resources.extend([entry.resource] * count)
-        return list(pools.values())
-
-    def _cpu_pools(self) -> list[Pool]:
-        """A device for each whole core of the largest nodes, and more where the pins need them."""
-        most = self.spec.devices.max or self._default_most()
-        room = {node: count for node, host in enumerate(self.hosts) if (count := self.stage_room(host))}
-        largest = sorted(room, key=lambda node: (-self.hosts[node].cpu_millis, -self.hosts[node].ram_mib))[:most]
-        counts = {node: min(room[node], most, max(1, self.hosts[node].cpu_millis // 1000)) for node in largest}
-        while sum(counts.values()) < self.fewest_devices:
-            roomy = [node for node in counts if counts[node] < room[node]]
-            if not roomy:
-                break
-            counts[max(roomy, key=lambda node: self.hosts[node].cpu_millis / (counts[node] + 1))] += 1
-        sharing = math.ceil(self.fewest_devices / max(len(counts), 1))
-        return [
-            Pool(node, self.catalogue.card(None, max(1, self.hosts[node].ram_mib // sharing)), [None] * counts[node])
-            for node in sorted(counts)
-        ]
 
 
 def _bytes_per_second(pinned: float | None, measured: float | None, default: float) -> float:

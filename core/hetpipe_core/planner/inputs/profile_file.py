@@ -35,7 +35,7 @@ def load_profile(path: Path) -> Profile:
 
 
 def check_profile(profile: Profile, source: str = "the profile") -> None:
-    if fault := _layer_fault(profile) or _time_fault(profile):
+    if fault := _layer_fault(profile) or _tie_fault(profile) or _time_fault(profile):
         raise HetPipeError(f"{source} cannot be used: {fault}; {_ADVICE}")
 
 
@@ -44,6 +44,11 @@ def _layer_fault(profile: Profile) -> str | None:
         return f"it has {len(profile.layers):,} layers, and the planner takes at most {MAX_LAYERS:,}"
     if max(profile.value_bytes, profile.optimizer_copies) > 1024 or (profile.startup_mib or 0) > _LARGEST:
         return "value_bytes, optimizer_copies or startup_mib is impossibly large"
+    if profile.sized_samples > _LARGEST:
+        return "sized_samples is impossibly large"
+    for product, card in profile.cards.items():
+        if max(card.memory_mib or 0, card.free_mib or 0, card.step_copies) > _LARGEST:
+            return f"a figure in cards.{product} is impossibly large"
     seen: set[str] = set()
     for position, layer in enumerate(profile.layers):
         if missing := [name for name in layer.inputs if name not in seen]:
@@ -52,6 +57,15 @@ def _layer_fault(profile: Profile) -> str | None:
             if isinstance(value, int) and value > _LARGEST:
                 return f"layers.{position}.{field} is impossibly large"
         seen.add(layer.name)
+    return None
+
+
+def _tie_fault(profile: Profile) -> str | None:
+    for index, tie in enumerate(profile.ties or ()):
+        if tie.size_bytes > _LARGEST:
+            return f"ties.{index}.size_bytes is impossibly large"
+        if not all(tie.owner <= layer < len(profile.layers) for layer in (tie.owner, *tie.readers)):
+            return f"ties.{index} names a layer that does not exist, or a reader that comes before the owner"
     return None
 
 

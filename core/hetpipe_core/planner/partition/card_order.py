@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from hetpipe_core.planner.cost.pipeline import recompute_choices
+from hetpipe_core.planner.cost.pipeline import Workload, recompute_choices
 from hetpipe_core.planner.inputs.problem import Problem
 from hetpipe_core.planner.inputs.sizes import Vector
 from hetpipe_core.planner.partition.dynamic_programme import stage_costs
@@ -20,24 +20,28 @@ State = tuple[int, ...]
 """The cards taken from each pool."""
 
 
-def best_order(problem: Problem, cards: tuple[int, ...], batch: int, in_flight: int, workers: int) -> tuple[int, ...]:
+def best_order(
+    problem: Problem, cards: tuple[int, ...], workload: Workload, most_stages: int, workers: int
+) -> tuple[int, ...]:
     """Some of these cards, ordered for the least bottleneck. Empty if none fit, or there are too many ways to order."""
     counts = Counter(cards)
     if len(counts) < 2 or math.prod(count + 1 for count in counts.values()) > MOST_STATES:
         return ()
-    return _Orders(problem, counts, batch, in_flight, workers).best()
+    return _Orders(problem, counts, workload, most_stages, workers).best()
 
 
 class _Orders:
-    def __init__(self, problem: Problem, counts: Counter[int], batch: int, in_flight: int, workers: int) -> None:
-        self._problem, self._pools, self._batch = problem, list(counts), batch
-        self._longest = min(counts.total(), problem.sizes.layers, problem.spec.plan.stages_per_worker or in_flight + 1)
-        self._roles = problem.memory.roles(self._longest, in_flight, workers > 1)
+    def __init__(
+        self, problem: Problem, counts: Counter[int], workload: Workload, most_stages: int, workers: int
+    ) -> None:
+        self._problem, self._pools, self._workload = problem, list(counts), workload
+        self._longest = min(counts.total(), problem.sizes.layers, problem.spec.plan.stages_per_worker or most_stages)
+        self._roles = problem.memory.roles(self._longest, workload.in_flight, workers > 1, workload.microbatches)
         self._positions = problem.sizes.positions_for(self._longest)
         self._levels: list[list[State]] = [[] for _ in range(counts.total() + 1)]
         for state in product(*(range(count + 1) for count in counts.values())):
             self._levels[sum(state)].append(state)
-        sent = (problem.sizes.crossing * batch + problem.sizes.tied)[self._positions]
+        sent = problem.sizes.sent_at_each(workload.batch / workload.microbatches)[self._positions]
         nodes = [problem.pools[pool].node for pool in self._pools]
         links = [problem.node_links[node] / (2 * workers) for node in nodes]  # a node's link serves two hops a worker
         self._hops = np.array(
@@ -71,7 +75,7 @@ class _Orders:
                     extended = np.maximum(arrived[rows, pool, :, None], self._costs(stage, pool)).min(axis=1)
                     for row, bottlenecks in zip(rows, extended, strict=True):
                         self._reached[_plus(states[row], pool, 1)][pool] = bottlenecks
-                    self._problem.effort.spent += 30 + len(rows) * (6 + len(self._positions) ** 2 // 500)
+                    self._problem.budget.spent += 30 + len(rows) * (6 + len(self._positions) ** 2 // 500)
         bottleneck, _, state, pool, position = min(endings, default=(np.inf, 0, (), 0, 0))
         return () if bottleneck == np.inf else self._trace(bottleneck, state, pool, position)
 
@@ -90,8 +94,7 @@ class _Orders:
     def _costs(self, stage: int, pool: int) -> Vector:
         card = self._problem.pools[self._pools[pool]].card
         choices = recompute_choices(self._problem, stage, self._longest)
-        positions = self._positions
-        return stage_costs(self._problem, card, self._batch, self._roles[stage], choices, positions, positions)
+        return stage_costs(self._problem, card, self._workload, self._roles[stage], choices, self._positions)
 
 
 def _plus(state: State, pool: int, change: int) -> State:

@@ -1,5 +1,5 @@
 """Writes out the planner's answer.
 
-`assembly` makes the plan and `explanation` its notes. `all_reduce` predicts plain data parallelism for comparison, and
-`refusal` says why there is no plan.
+`assembly` makes the plan, with its `explanation` and `notes`. `all_reduce` predicts plain data parallelism for
+comparison. `refusal` says why there is no plan, and `shortage` what the job lacks.
 """

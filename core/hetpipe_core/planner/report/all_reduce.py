@@ -1,9 +1,9 @@
 """The usual alternative: every card holds the whole model, and gradients are all-reduced after each minibatch."""
 
 from hetpipe_core.formats.plan import Alternative
-from hetpipe_core.planner.cost.pipeline import MESSAGE_SECONDS
+from hetpipe_core.planner.cost.timing import MESSAGE_SECONDS
 from hetpipe_core.planner.inputs.cards import WSP_STEP_FACTOR
-from hetpipe_core.planner.inputs.memory import Role
+from hetpipe_core.planner.inputs.memory import StageRole
 from hetpipe_core.planner.inputs.problem import Problem
 from hetpipe_core.planner.search.policies import fastest_first
 
@@ -11,11 +11,10 @@ from hetpipe_core.planner.search.policies import fastest_first
 def all_reduce(problem: Problem) -> Alternative:
     """Equal batches, and a ring that overlaps the backward pass, as in PyTorch's DistributedDataParallel."""
     batch, sizes = problem.spec.batch_size, problem.sizes
-    needed = problem.memory.device_bytes(
-        Role(2 + problem.profile.optimizer_copies, 1, 0), False, batch, 0, sizes.layers
-    )
+    role = StageRole(problem.memory.least_copies)
     pools = [problem.pools[device] for device in fastest_first(problem)]
-    pools = [pool for pool in pools if needed <= pool.card.room_bytes][: problem.most_devices]
+    pools = [pool for pool in pools if batch <= problem.memory.most_samples(pool.card, role, False, 0, sizes.layers)]
+    pools = pools[: problem.most_devices]
     if not pools:
         return Alternative(name="allReduce", devices=0, samples_per_second=None)
     nodes = [pool.node for pool in pools]

@@ -15,9 +15,10 @@ from hetpipe_core.formats.plan import (
     resolve_sync,
 )
 from hetpipe_core.gpus import override_image
-from hetpipe_core.planner.cost.pipeline import Worker, device_bytes
+from hetpipe_core.planner.cost.pipeline import device_bytes, ram_bytes
 from hetpipe_core.planner.cost.wave_time import CostModel, Prediction
-from hetpipe_core.planner.inputs.problem import LEAST_CPU_MILLIS, Problem
+from hetpipe_core.planner.inputs.devices import LEAST_CPU_MILLIS
+from hetpipe_core.planner.inputs.problem import Problem
 from hetpipe_core.planner.inputs.sizes import MIB
 from hetpipe_core.planner.report.explanation import explain
 
@@ -31,20 +32,27 @@ COORDINATOR_CPU_MILLIS = 250
 
 def assemble(problem: Problem, prediction: Prediction, alternatives: list[Alternative]) -> Plan:
     layout, servers = prediction.layout, prediction.servers
-    samples, minibatches = CostModel(problem).filled(layout, prediction.wave_length)
+    samples, minibatches = CostModel(problem).wave_size(layout, prediction.wave_length)
     cpu = _CpuRequests(problem, prediction)
     resources = [iter(pool.resources) for pool in problem.pools]
-    rate = minibatches / prediction.limit.seconds
-    plan = Plan(
-        format_version=2 if problem.profile.division == "blocks" else 1,
-        division=problem.profile.division,
+    rate = minibatches / prediction.bottleneck.seconds
+    profile, splits = problem.profile, any(worker.partition.microbatches > 1 for worker in layout.workers)
+    return Plan(
+        format_version=2 if splits or profile.division == "blocks" else 1,
+        division=profile.division,
+        check_microbatches=splits and not problem.spec.plan.microbatches and not profile.microbatches_checked,
+        checkpoint_mib=math.ceil(_checkpoint_bytes(problem, prediction) / MIB),
         device_kind=problem.spec.devices.kind,
         in_flight=layout.in_flight,
         samples_per_second=prediction.samples_per_second,
         sync=resolve_sync(problem.spec, prediction.wave_length, samples),
         workers=[
-            WorkerPlan(batch_size=w.batch, stages=list(_stages(problem, w, layout.in_flight, rate, cpu, resources)))
-            for w in layout.workers
+            WorkerPlan(
+                batch_size=worker.batch,
+                microbatches=worker.partition.microbatches,
+                stages=list(_stages(problem, prediction, index, rate, cpu, resources)),
+            )
+            for index, worker in enumerate(layout.workers)
         ],
         servers=[
             ServerPlan(
@@ -57,44 +65,41 @@ def assemble(problem: Problem, prediction: Prediction, alternatives: list[Altern
         ],
         explanation=explain(problem, prediction, samples, alternatives),
     )
-    return plan.model_copy(update={"checkpoint_mib": math.ceil(_checkpoint_bytes(problem, plan) / MIB)})
 
 
-def _checkpoint_bytes(problem: Problem, plan: Plan) -> float:
-    profile, trainable = problem.profile, problem.sizes.trainable.item(-1)
-    weights = sum(layer.parameter_bytes for layer in profile.layers)
-    optimizer = profile.optimizer_copies * trainable
-    if problem.plan_version == 1:
-        return weights + len(plan.workers) * optimizer
-    in_source_files = sum(min(layer.source_bytes, layer.parameter_bytes) for layer in profile.layers)
-    optimizers = len(plan.workers) if plan.saves_every_optimizer else 1
-    return weights - in_source_files + optimizers * optimizer + (trainable if problem.spec.ema else 0)
+def _checkpoint_bytes(problem: Problem, prediction: Prediction) -> float:
+    layers, trainable = problem.profile.layers, problem.sizes.trainable.item(-1)
+    weights = sum(layer.parameter_bytes for layer in layers)
+    if problem.plan_version > 1:
+        weights -= sum(min(layer.source_bytes, layer.parameter_bytes) for layer in layers)
+    optimizers = len(prediction.layout.workers) if problem.saves_every_optimizer(prediction.wave_length) else 1
+    return weights + (optimizers * problem.profile.optimizer_copies + problem.memory.ema_copies) * trainable
 
 
 class _CpuRequests:
     """What each process would like, cut down to the share of its node that goes with the job's devices there."""
 
     def __init__(self, problem: Problem, prediction: Prediction) -> None:
-        self._spec = problem.spec
+        self._spec, self._loaders = problem.spec, problem.ram.loaders
         self.of_server = SERVER_CPU_MILLIS if len(prediction.layout.workers) > 1 else COORDINATOR_CPU_MILLIS
-        pods = [(node, self.of_server, problem.server_claim) for node in prediction.servers.ram]
+        pods = [(node, self.of_server, problem.server_requests) for node in prediction.servers.ram]
         used: Counter[int] = Counter()
         for worker in prediction.layout.workers:
             for stage, pool in enumerate(worker.pools):
                 used[problem.pools[pool].node] += 1
-                pods.append((problem.pools[pool].node, self.of_stage(stage), problem.stage_claim))
+                pods.append((problem.pools[pool].node, self.of_stage(stage), problem.stage_requests))
         offered = Counter(problem.pools[device].node for device in problem.devices)
         spare = {node: 0.9 * problem.hosts[node].cpu_millis for node, _, _ in pods}
         for node, count in used.items():
             spare[node] *= count / offered[node]
         wanted: Counter[int] = Counter()
-        for node, millis, claim in pods:
-            spare[node] -= claim.cpu_millis(LEAST_CPU_MILLIS)
-            wanted[node] += claim.cpu_millis(millis) - claim.cpu_millis(LEAST_CPU_MILLIS)
+        for node, millis, requests in pods:
+            spare[node] -= requests.cpu_millis(LEAST_CPU_MILLIS)
+            wanted[node] += requests.cpu_millis(millis) - requests.cpu_millis(LEAST_CPU_MILLIS)
         self._scale = {node: min(1, max(0, spare[node]) / max(wanted[node], 1)) for node in spare}
 
     def of_stage(self, stage: int) -> int:
-        loaders = self._spec.loader_processes if stage == 0 else 0
+        loaders = self._loaders if stage == 0 else 0
         return STAGE_CPU_MILLIS[self._spec.devices.kind] + loaders * LOADER_CPU_MILLIS
 
     def fitted(self, node: int, millis: int) -> int:
@@ -103,15 +108,18 @@ class _CpuRequests:
 
 def _stages(
     problem: Problem,
-    worker: Worker,
-    in_flight: int,
+    prediction: Prediction,
+    index: int,
     minibatches_per_second: float,
     cpu: _CpuRequests,
     resources: list[Iterator[str | None]],
 ) -> Iterator[StagePlan]:
+    worker, in_flight = prediction.layout.workers[index], prediction.layout.in_flight
     layers, timing, on_cpus = problem.profile.layers, worker.timing, problem.spec.devices.kind == "cpu"
-    tensors = device_bytes(problem, worker, in_flight)
-    for stage, (start, end) in enumerate(pairwise(worker.cuts.positions)):
+    tensors = device_bytes(problem, worker, in_flight, index == 0)
+    ram = ram_bytes(problem, worker, in_flight, index == 0, problem.saves_every_optimizer(prediction.wave_length))
+    busy, parts = timing.busy(), timing.microbatches
+    for stage, (start, end) in enumerate(pairwise(worker.partition.positions)):
         node, card, _ = problem.pools[worker.pools[stage]]
         yield StagePlan(
             node=problem.hosts[node].node,
@@ -120,19 +128,20 @@ def _stages(
             last_layer=end - 1,
             memory_mib=math.ceil((tensors[stage] + card.context_bytes) / MIB),
             span=(problem.sizes.offsets[start], problem.sizes.offsets[end]),
-            recompute=worker.cuts.recompute[stage],
+            recompute=worker.partition.recompute[stage],
             slowdown=card.slowdown,
             resource=next(resources[worker.pools[stage]]),
             image=None if on_cpus else override_image(problem.spec.devices, card.product),
             cpu_millis=cpu.fitted(node, cpu.of_stage(stage)),
-            ram_mib=math.ceil(problem.memory.stage_ram(start, end, worker.shape.exchanging, tensors[stage]) / MIB),
+            ram_mib=math.ceil(ram[stage] / MIB),
             forecast=StageForecast(
                 first_layer_name=layers[start].name,
                 last_layer_name=layers[end - 1].name,
                 card_mib=None if on_cpus else card.memory_mib,
-                busy=round((timing.forward[stage] + timing.backward[stage]) * minibatches_per_second, 3),
-                forward_seconds=round(timing.forward[stage], 7),
-                backward_seconds=round(timing.backward[stage], 7),
-                send_seconds=round((*timing.send, 0)[stage], 7),
+                busy=round(busy[stage] * minibatches_per_second, 3),
+                forward_seconds=round(parts * timing.forward[stage], 7),
+                backward_seconds=round(busy[stage] - parts * timing.forward[stage], 7),
+                send_seconds=round(parts * (*timing.send, 0)[stage], 7),
+                update_seconds=round(timing.updates[stage], 7) if timing.updates else 0.0,
             ),
         )

@@ -10,7 +10,7 @@ from hetpipe_core.planner.inputs.problem import Problem
 from hetpipe_core.planner.partition.partitioner import Partitioner
 from hetpipe_core.planner.search.neighbours import neighbours
 from hetpipe_core.planner.search.policies import policy_groupings
-from hetpipe_core.planner.search.seeds import dealt_in_best_order, seeds, single_pipelines
+from hetpipe_core.planner.search.seeds import best_orders, seeds, single_pipelines
 from hetpipe_core.planner.search.selection import Selection
 
 _TRIED_ABOVE = 0.8
@@ -20,8 +20,8 @@ _TRIED_ABOVE = 0.8
 class Search:
     def __init__(self, problem: Problem, thorough: bool = False) -> None:
         self._problem, self._model = problem, CostModel(problem)
-        self._arranger = Partitioner(problem, digits=2, thorough=thorough)
-        self._finals = Selection(self._model, self._arranger, Partitioner(problem, digits=4, thorough=thorough))
+        self._partitioner = Partitioner(problem, digits=2, thorough=thorough)
+        self._selection = Selection(self._model, self._partitioner, Partitioner(problem, digits=4, thorough=thorough))
         self._bounds: dict[Grouping, Prediction | None] = {}
         self._best_bound = 0.0
         batch = problem.spec.batch_size
@@ -29,22 +29,22 @@ class Search:
 
     def named(self, policy: Policy) -> Prediction | None:
         bounds = [self._bound(grouping) for grouping in dict.fromkeys(policy_groupings(self._problem, policy))]
-        return self._finals.choose(filter(None, bounds), percent=4)
+        return self._selection.choose(filter(None, bounds), percent=4)
 
     def auto(self, rivals: Sequence[Prediction]) -> Prediction | None:
         """With what the named policies have left of the budget, but at least half of it."""
-        scale = max(0.5, self._problem.effort.share_left())
+        scale = max(0.5, self._problem.budget.share_left())
         self._try(seeds(self._problem), percent=20 * scale)
         self._try(self._reordered(), percent=15 * scale)
         if not self._best_bound:
             self._try(single_pipelines(self._problem), percent=30)
         self._try(self._best_first(), percent=25 * scale)
-        return self._finals.choose(filter(None, self._bounds.values()), percent=20 * scale, rivals=rivals)
+        return self._selection.choose(filter(None, self._bounds.values()), percent=20 * scale, rivals=rivals)
 
     def _try(self, groupings: Iterable[Grouping], percent: float) -> None:
-        effort = self._problem.effort
-        for grouping in effort.within(groupings, percent):
-            effort.spent += 15 + 2 * len(grouping)
+        budget = self._problem.budget
+        for grouping in budget.within(groupings, percent):
+            budget.spent += 15 + 2 * len(grouping)
             if sum(self._speeds[pool] for worker in grouping for pool in worker) >= _TRIED_ABOVE * self._best_bound:
                 self._bound(grouping)
 
@@ -53,7 +53,7 @@ class Search:
         problem, best = self._problem, max(self._bounds.values(), key=speed, default=None)
         count = len(best.layout.workers) if best else problem.spec.plan.workers or 1
         for workers in dict.fromkeys((count, max(1, count // 2), count + 1, count * 2)):
-            yield from dealt_in_best_order(problem, workers)
+            yield from best_orders(problem, workers)
 
     def _best_first(self) -> Iterator[Grouping]:
         """Always the next neighbour of the best grouping that has any left."""
@@ -78,13 +78,13 @@ class Search:
         stages = max(map(len, grouping))
         choices = self._problem.in_flight_choices(stages)
         start = min(max(stages, choices[0]), choices[-1])
-        best = self._arranger.bound(self._model, grouping, start)
-        if best is None and start > choices[0] and (best := self._arranger.bound(self._model, grouping, choices[0])):
+        best = self._partitioner.bound(self._model, grouping, start)
+        if best is None and start > choices[0] and (best := self._partitioner.bound(self._model, grouping, choices[0])):
             start = choices[0]
         for direction in (1, -1):
             in_flight = start
             while best and (in_flight := in_flight + direction * max(1, in_flight // 4)) in choices:
-                found = self._arranger.bound(self._model, grouping, in_flight)
+                found = self._partitioner.bound(self._model, grouping, in_flight)
                 if found is None or speed(found) < speed(best) * (1.002 if direction > 0 else 1):
                     break
                 best = found

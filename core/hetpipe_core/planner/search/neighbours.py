@@ -7,14 +7,14 @@ from itertools import chain, combinations, zip_longest
 from hetpipe_core.planner.cost.pipeline import Grouping, pattern
 from hetpipe_core.planner.inputs.problem import Problem
 
-Pipe = tuple[int, ...]
-Change = tuple[tuple[Pipe, ...], tuple[Pipe, ...]]
+Pipeline = tuple[int, ...]
+Change = tuple[tuple[Pipeline, ...], tuple[Pipeline, ...]]
 """Workers that go, and workers that come."""
 
 
 def neighbours(problem: Problem, grouping: Grouping) -> Iterator[Grouping]:
     """Each change is made to all workers with the same cards, and then to one: the slowest of many sets the pace."""
-    classes: dict[object, list[Pipe]] = {}
+    classes: dict[object, list[Pipeline]] = {}
     for worker in grouping:
         classes.setdefault(pattern(problem, worker), []).append(worker)
     spare = Counter(problem.devices) - Counter(chain.from_iterable(grouping))
@@ -42,7 +42,7 @@ def _spare_kinds(problem: Problem, grouping: Grouping, spare: Counter[int]) -> l
     return list(kinds.values())
 
 
-def _rewrite(workers: list[Pipe]) -> Iterator[list[Change]]:
+def _rewrite(workers: list[Pipeline]) -> Iterator[list[Change]]:
     """Leave out a worker or a card, split a pipeline, or change its order."""
     length = len(workers[0])
     yield [((w,), ()) for w in workers]
@@ -55,7 +55,7 @@ def _rewrite(workers: list[Pipe]) -> Iterator[list[Change]]:
         yield [((w,), (_put(_put(w, first, w[second]), second, w[first]),)) for w in workers]
 
 
-def _exchange(ones: list[Pipe], others: list[Pipe]) -> Iterator[list[Change]]:
+def _exchange(ones: list[Pipeline], others: list[Pipeline]) -> Iterator[list[Change]]:
     """Join two workers, hand a card from one to the other, or swap two cards."""
     pairs = list(zip(ones, others, strict=False))
     for turned in (pairs, [(b, a) for a, b in pairs]):
@@ -71,7 +71,7 @@ def _exchange(ones: list[Pipe], others: list[Pipe]) -> Iterator[list[Change]]:
             yield [((a, b), (_put(a, source, b[target]), _put(b, target, a[source]))) for a, b in pairs]
 
 
-def _recruit(workers: list[Pipe], devices: list[int]) -> Iterator[list[Change]]:
+def _recruit(workers: list[Pipeline], devices: list[int]) -> Iterator[list[Change]]:
     """Unused cards become workers, join a pipeline, or replace one of its cards."""
     length = len(workers[0])
     for size in sorted({1, length}):
@@ -83,5 +83,5 @@ def _recruit(workers: list[Pipe], devices: list[int]) -> Iterator[list[Change]]:
             yield [((w,), (_put(w, at, device),)) for w, device in pairs]
 
 
-def _put(worker: Pipe, at: int, device: int) -> Pipe:
+def _put(worker: Pipeline, at: int, device: int) -> Pipeline:
     return (*worker[:at], device, *worker[at + 1 :])

@@ -41,7 +41,7 @@ def split(devices: Devices, parts: int) -> list[Devices]:
     return [devices[len(devices) * part // parts : len(devices) * (part + 1) // parts] for part in range(parts)]
 
 
-def deal(devices: Devices, workers: int) -> list[Devices]:
+def round_robin(devices: Devices, workers: int) -> list[Devices]:
     return [devices[worker::workers] for worker in range(workers)]
 
 
@@ -70,7 +70,7 @@ def equal_distribution(problem: Problem, devices: Devices) -> list[Devices]:
     if pins.workers or pins.stages_per_worker:
         workers = pins.workers or max(1, len(devices) // (pins.stages_per_worker or 1))
         length = min(pins.stages_per_worker or len(devices) // workers, problem.sizes.layers)
-        return deal(_take_evenly(nodes, workers * length, workers), workers)
+        return round_robin(_take_evenly(nodes, workers * length, workers), workers)
     models = len({problem.pools[device].card for device in devices})
     longest = min(problem.sizes.layers, LONGEST_PIPELINE)
     width = len(nodes) if len(nodes) <= longest else min(max(models, 2), longest)
@@ -79,7 +79,7 @@ def equal_distribution(problem: Problem, devices: Devices) -> list[Devices]:
     for block in (nodes[first::blocks] for first in range(blocks)):
         workers = min(map(len, block))
         length = min(sum(len(node) // workers for node in block), problem.sizes.layers)
-        found += deal(_take_evenly(block, workers * length, workers), workers)
+        found += round_robin(_take_evenly(block, workers * length, workers), workers)
     return found
 
 
@@ -97,12 +97,12 @@ def hybrid_distribution(problem: Problem, devices: Devices) -> list[Devices]:
     pairs += nodes[len(pairs) : len(nodes) - len(pairs)]
     if length := pins.stages_per_worker:
         whole = [(pair, len(pair) // length) for pair in pairs if len(pair) >= length]
-        return [worker[:length] for pair, count in whole for worker in deal(pair, count)]
+        return [worker[:length] for pair, count in whole for worker in round_robin(pair, count)]
     found = []
     for index, pair in enumerate(pairs):
         usual = min(len(by_node(problem, pair)), *map(len, by_node(problem, pair)))
         count = len(range(index, pins.workers, len(pairs))) if pins.workers else usual
-        found += deal(pair, max(count, math.ceil(len(pair) / problem.sizes.layers))) if count else []
+        found += round_robin(pair, max(count, math.ceil(len(pair) / problem.sizes.layers))) if count else []
     return [worker for worker in found if worker]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import groupby
 
-from hetpipe_core.planner.cost.pipeline import Grouping, pattern
+from hetpipe_core.planner.cost.pipeline import Grouping, Workload, pattern
 from hetpipe_core.planner.inputs.cards import Card
 from hetpipe_core.planner.inputs.problem import Problem
 from hetpipe_core.planner.partition.card_order import best_order
@@ -11,10 +11,10 @@ from hetpipe_core.planner.search.policies import (
     LONGEST_PIPELINE,
     Devices,
     by_node,
-    deal,
     fastest_first,
     largest_first,
     orders,
+    round_robin,
     split,
 )
 
@@ -23,11 +23,11 @@ _MOST_PATTERNS = 4
 
 def seeds(problem: Problem) -> Iterator[Grouping]:
     """The likelier ones come first, since the budget may end before the list does."""
-    selections = _selections(problem)
-    for devices in selections:
+    subsets, smallest = _card_subsets(problem), problem.smallest_pass if problem.splits else problem.least_batch
+    for devices in subsets:
         yield from _first_orders(problem, _shortest_that_fit(problem, devices, problem.spec.batch_size))
-        yield from _first_orders(problem, _shortest_that_fit(problem, devices, problem.least_batch))
-    for devices in selections:
+        yield from _first_orders(problem, _shortest_that_fit(problem, devices, smallest))
+    for devices in subsets:
         for length in _lengths(problem, len(devices)):
             for workers in _regular(problem, devices, length):
                 yield from _first_orders(problem, workers)
@@ -37,26 +37,28 @@ def single_pipelines(problem: Problem) -> Iterator[Grouping]:
     """The last resort for a model that barely fits: as few workers as allowed, on ever more of the largest cards."""
     workers, devices = problem.spec.plan.workers or 1, largest_first(problem)[: problem.most_devices]
     for length in range(min(len(devices) // workers, problem.sizes.layers), 0, -1):
-        dealt = deal(devices[: workers * length], workers)
+        dealt = round_robin(devices[: workers * length], workers)
         yield from orders(problem, dealt)
         for turn in range(1, length):
             yield tuple(sorted(tuple(worker[turn:] + worker[:turn]) for worker in dealt))
 
 
-def dealt_in_best_order(problem: Problem, workers: int) -> Iterator[Grouping]:
+def best_orders(problem: Problem, workers: int) -> Iterator[Grouping]:
     """Each worker gets a like share of every model, and keeps the cards that help it."""
     devices = largest_first(problem)[: problem.most_devices]
-    shares = [tuple(share) for share in deal(devices, workers) if share]
+    shares = [tuple(share) for share in round_robin(devices, workers) if share]
     longest = min(len(shares[0]), problem.sizes.layers)
     choices = problem.in_flight_choices(longest)
     for wanted in dict.fromkeys((longest, longest * 5 // 6, longest * 2 // 3, longest // 2)):
         in_flight = min(max(wanted, choices[0]), choices[-1])
+        workload = Workload(problem.spec.batch_size, in_flight, problem.most_microbatches)
+        most_stages = wanted if workload.microbatches > 1 else in_flight + 1
         solved: dict[object, list[int]] = {}
         grouping = []
         for share in shares:
             key = pattern(problem, share)
             if key not in solved and len(solved) < _MOST_PATTERNS:
-                order = best_order(problem, share, problem.spec.batch_size, in_flight, workers)
+                order = best_order(problem, share, workload, max(1, most_stages), workers)
                 solved[key] = [share.index(pool) for pool in order]
             grouping.append(tuple(share[place] for place in solved.get(key, ())) or share)
         yield tuple(sorted(grouping))
@@ -66,7 +68,7 @@ def _first_orders(problem: Problem, workers: list[Devices]) -> list[Grouping]:
     return list(orders(problem, workers[: problem.most_workers]))[2:]
 
 
-def _selections(problem: Problem) -> list[Devices]:
+def _card_subsets(problem: Problem) -> list[Devices]:
     """All cards; all but the slowest models; the largest; and ever fewer, in case the network is the limit."""
     most, fastest, largest = problem.most_devices, fastest_first(problem), largest_first(problem)
     if problem.spec.plan.workers and problem.spec.plan.stages_per_worker:
@@ -92,7 +94,7 @@ def _lengths(problem: Problem, devices: int) -> list[int]:
     if pins.stages_per_worker:
         return [pins.stages_per_worker]
     most = min(devices // (pins.workers or 1), problem.sizes.layers)
-    needed = sum(1 for _ in _take_until_fit(problem, iter(largest_first(problem)), problem.spec.batch_size))
+    needed = sum(1 for _ in _take_until_fit(problem, iter(largest_first(problem)), problem.smallest_pass))
     usual = [length for length in (1, 2, 4, 8, 3, 6, 12, 16, 24, 32) if length <= max(LONGEST_PIPELINE, 2 * needed)]
     whole = [most] if most <= max(2 * LONGEST_PIPELINE, 2 * needed) else [min(most, 2 * needed)]
     return list(dict.fromkeys([length for length in usual if length < most] + whole))
@@ -110,11 +112,11 @@ def _regular(problem: Problem, devices: Devices, length: int) -> Iterator[list[D
     yield split(along, count)
     if length == 1 or len(nodes) == 1:
         return
-    yield deal(along, count)
+    yield round_robin(along, count)
     for width in {2, length}:
         blocks = [sum(nodes[first : first + width], []) for first in range(0, len(nodes), width)]  # noqa: RUF017
         if len(blocks) > 1 and all(len(block) % length == 0 for block in blocks):
-            yield [worker for block in blocks for worker in deal(block, len(block) // length)]
+            yield [worker for block in blocks for worker in round_robin(block, len(block) // length)]
 
 
 def _shortest_that_fit(problem: Problem, devices: Devices, batch: int) -> list[Devices]:
@@ -123,7 +125,7 @@ def _shortest_that_fit(problem: Problem, devices: Devices, batch: int) -> list[D
     spare: Devices = []
     for node in by_node(problem, devices):
         whole, rest = _fill(problem, node, batch)
-        workers += deal(node, len(whole)) if whole and rest else whole
+        workers += round_robin(node, len(whole)) if whole and rest else whole
         spare += [] if whole else rest
     whole, rest = _fill(problem, spare, batch)
     return workers + (split(spare, len(whole)) if whole else [])
@@ -151,6 +153,8 @@ def _take_until_fit(problem: Problem, devices: Iterator[int], batch: int) -> Ite
 def _holds_model(problem: Problem, cards: list[Card], batch: int) -> bool:
     """A rough test that takes layers for infinitely divisible."""
     share, stages = 0.0, len(cards)
-    for card, role in zip(cards, problem.memory.roles(stages, min(stages, 4), True), strict=True):
-        share += card.room_bytes / max(problem.memory.device_bytes(role, True, batch, 0, problem.sizes.layers), 1)
+    roles = problem.memory.roles(stages, min(stages, 4), True, stages if problem.splits else 1)
+    for card, role in zip(cards, roles, strict=True):
+        whole = problem.memory.device_bytes(card, role, True, batch, 0, problem.sizes.layers)
+        share += card.room_bytes / max(whole, 1)
     return share >= (1 if stages == 1 else 1.1)

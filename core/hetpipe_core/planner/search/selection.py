@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from hetpipe_core.planner.cost.pipeline import Layout
 from hetpipe_core.planner.cost.wave_time import CostModel, Prediction, speed
 from hetpipe_core.planner.partition.partitioner import Partitioner
-from hetpipe_core.planner.search.refinement import polish
+from hetpipe_core.planner.search.hill_climbing import hill_climb
 
 NEAR = 0.99
 """A plan this close to the fastest counts as just as fast, and the simpler one wins."""
@@ -23,7 +23,7 @@ _RECUT_PERCENT = 8
 class Selection:
     def __init__(self, model: CostModel, quick: Partitioner, fine: Partitioner) -> None:
         self._problem, self._model, self._quick, self._fine = model.problem, model, quick, fine
-        self._within = model.problem.effort.within
+        self._within = model.problem.budget.within
 
     def choose(
         self, bounds: Iterable[Prediction], percent: float, rivals: Sequence[Prediction] = ()
@@ -80,7 +80,7 @@ class Selection:
                 best = self._better(best, bound.layout)
         best = self._better(best, self._fine.arrange(grouping, best.layout.in_flight, self._model.waits(best)))
         best = self._better(best, self._quick.recut(best.layout, _RECUT_PERCENT))
-        return polish(self._model, self._quick, best, percent)
+        return hill_climb(self._model, self._quick, best, percent)
 
     def _better(self, best: Prediction, layout: Layout | None) -> Prediction:
         found = layout and self._model.predict(layout)

@@ -6,11 +6,14 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-class Effort:
-    def __init__(self, devices: int) -> None:
+class Budget:
+    """Each part of the search adds to `spent`, and stops when it has used its percentage."""
+
+    def __init__(self, devices: int, share: float = 1.0) -> None:
         self.spent = 0
         """In steps of about a microsecond."""
-        self._percent = int(10_000 * min(max(devices / 16, 1), 64) ** 0.38)  # 1 s for 16 devices, 5 s for 1,024
+        growth = min(max(devices / 16, 1), 64) ** 0.38  # 1 s for 16 devices, 5 s for 1,024
+        self._percent = int(10_000 * growth * share)
 
     def within(self, items: Iterable[T], percent: float) -> Iterator[T]:
         """The first item, and further ones until this share of the budget is spent."""
