@@ -24,6 +24,7 @@ class Lifecycle:
         """Set once the attempt is ending by agreement. A peer that goes away then causes this call, not a failure."""
         self.on_output: Callable[[str], None] | None = None
         """Set once text that the process has printed can be passed on to server 0."""
+        self.before_exit: Callable[[], None] = lambda: None
         self.progress: Progress | None = None
         self._report_outcome, self._report_progress = report_outcome, report_progress
         self._reporting = threading.Lock()
@@ -70,6 +71,7 @@ class Lifecycle:
             self._report_outcome(outcome.model_copy(update={"progress": self.progress}))
             sys.stdout.flush()
             sys.stderr.flush()
+            self.before_exit()
         finally:
             os._exit(0 if outcome.reason in ("Succeeded", "Stopped") else 1)
 

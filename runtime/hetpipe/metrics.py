@@ -13,7 +13,7 @@ Activity = Literal["compute", "data", "transfer", "pipeline", "clock", "paused"]
 """A stage computes, loads data, or waits: for a tensor on its way, for a neighbour, for other workers' waves, or
 while the job evaluates and checkpoints."""
 
-Traffic = Literal["activations", "gradients", "push", "pull", "checkpoint", "control"]
+Traffic = Literal["activations", "gradients", "tied", "push", "pull", "checkpoint", "control"]
 
 MAX_TASK_METRICS = 32
 

@@ -42,6 +42,11 @@ def stage_ids(plan: Plan) -> list[StageId]:
     return [StageId(w, s) for w, worker in enumerate(plan.workers) for s in range(len(worker.stages))]
 
 
+def saving_stages(plan: Plan) -> list[StageId]:
+    """Those whose state a checkpoint holds. After a wave all workers have the same weights."""
+    return [stage for stage in stage_ids(plan) if stage.worker == 0 or plan.saves_every_optimizer]
+
+
 def process_names(plan: Plan) -> list[str]:
     return [server_name(index) for index in range(len(plan.servers))] + [str(stage) for stage in stage_ids(plan)]
 

@@ -1,37 +1,35 @@
 """Checks that all stages built the same task, and that a checkpoint belongs to it."""
 
 import math
+import os
 from collections.abc import Mapping
 
 from hetpipe.checkpoint.reader import SavedCheckpoint
-from hetpipe.transport.wire import Message
+from hetpipe.data.facts import ADVICE, check_same_data
+from hetpipe.protocol import Ready
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
+from hetpipe_core.formats.plan import Plan
 
-_ADVICE = (
-    "the task must build the same model and data in every process: draw random numbers only from torch, NumPy's "
-    "global generator or `random`, sort sets and file listings, and give every node the same files"
-)
+REPLANS_VARIABLE = "HETPIPE_REPLANS"
+"""Set by an operator that plans again when it is told a checkpoint's samples per step."""
 
 
-def check_stages_agree(ready: Mapping[str, Message]) -> None:
-    first = next(iter(ready.values()))
-    seen: dict[str, Message] = {}
+def check_stages_agree(ready: Mapping[str, Ready]) -> None:
+    check_same_data({name: stage.data for name, stage in ready.items() if stage.data is not None})
+    seen: dict[str, Ready] = {}
     for stage in ready.values():
-        if stage["epochSize"] != first["epochSize"]:
-            sizes = f"{first['epochSize']} samples on {first.sender} and {stage['epochSize']} on {stage.sender}"
-            raise HetPipeError(f"Task.data has {sizes}; {_ADVICE}")
-        if not _close(stage["dataChecksum"], first["dataChecksum"]):
-            raise HetPipeError(f"the first sample differs between {first.sender} and {stage.sender}; {_ADVICE}")
-        for name, checksum in stage["checksums"].items():
-            other = seen.setdefault(name, stage)
-            if stage["shapes"][name] != other["shapes"][name] or not _close(checksum, other["checksums"][name]):
-                raise HetPipeError(f"{name} differs between {other.sender} and {stage.sender}; {_ADVICE}")
+        for key, own in stage.tensors.items():
+            other = seen.setdefault(key, stage)
+            theirs = other.tensors[key]
+            # The last bits may differ between machines.
+            if own.shape != theirs.shape or not math.isclose(own.checksum, theirs.checksum, rel_tol=1e-4, abs_tol=1e-9):
+                raise HetPipeError(f"{key} differs between {other.sender} and {stage.sender}; {ADVICE}")
 
 
-def check_checkpoint_fits(saved: SavedCheckpoint, ready: Mapping[str, Message], spec: JobSpec) -> None:
+def check_checkpoint_fits(saved: SavedCheckpoint, ready: Mapping[str, Ready], spec: JobSpec, plan: Plan) -> None:
     refusal = f"cannot resume from {saved.path}"
-    model = {name: shape for stage in ready.values() for name, shape in stage["shapes"].items()}
+    model = {key: facts.shape for stage in ready.values() for key, facts in stage.tensors.items()}
     stored = saved.weight_shapes()
     problems = [f"{name} is not in the checkpoint" for name in model if name not in stored]
     problems += [f"{name} is not in the model" for name in stored if name not in model]
@@ -43,9 +41,10 @@ def check_checkpoint_fits(saved: SavedCheckpoint, ready: Mapping[str, Message], 
     if problems:
         more = f" (and {len(problems) - 3} more)" if len(problems) > 3 else ""
         raise HetPipeError(f"{refusal}, which is of another model: {'; '.join(problems[:3])}{more}")
-    state = saved.state
+    state, data = saved.state, next(iter(ready.values())).data
+    assert data is not None
     for field, was, now in (
-        ("the size of Task.data", state.epoch_size, next(iter(ready.values()))["epochSize"]),
+        ("the size of Task.data", state.epoch_size, data.size),
         ("spec.seed", state.seed, spec.seed),
         ("spec.shuffle", state.shuffle, spec.shuffle),
     ):
@@ -53,7 +52,6 @@ def check_checkpoint_fits(saved: SavedCheckpoint, ready: Mapping[str, Message], 
             raise HetPipeError(
                 f"{refusal}: {field} was {was} and is now {now}, so samples would be skipped or repeated"
             )
-
-
-def _close(a: float, b: float) -> bool:
-    return math.isclose(a, b, rel_tol=1e-4, abs_tol=1e-9)
+    step_differs = plan.sync.mode == "synchronous" and state.samples_per_step not in (None, plan.sync.samples_per_wave)
+    if step_differs and os.environ.get(REPLANS_VARIABLE):
+        raise HetPipeError(f"{refusal} under this plan, which must keep its samples per step: {state.samples_per_step}")

@@ -1,196 +1,257 @@
-"""Leads an attempt from server 0. The conversation with the stages:
-
-    stages                       coordinator
-    ready (what they built)  ->
-                             <-  part..., begin (a checkpoint's tensors; the offset to start at)
-    prepared                 ->
-                             <-  train (up to this many waves)
-    wave                     ->
-                             <-  verdict (merged buffers; in synchronous mode, how to step)
-                             <-  hold (begin no further wave)
-    holding (waves begun)    ->
-                             <-  train (up to the most that any worker has begun)
-                             <-  order (at that clock: save, or evaluate)
-    part..., saved; evaluated ->
-                             <-  finish, and when all have answered, exit
-
-Pipelines drain only for an order. Every worker then holds the same weights, the state after one complete wave.
-"""
+"""Leads an attempt from server 0. `hetpipe.protocol` shows its conversation with the stages."""
 
 import threading
-import time
-from collections.abc import Mapping
+from typing import Any
 
 from hetpipe.checkpoint.folder import OutputFolder
-from hetpipe.checkpoint.format import OPTIMIZER, WEIGHTS, CheckpointState, History, layout_of, parts
+from hetpipe.checkpoint.format import History
+from hetpipe.checkpoint.logs import ProcessLogs
 from hetpipe.checkpoint.results import write_results
 from hetpipe.coordinator.agreement import check_checkpoint_fits, check_stages_agree
+from hetpipe.coordinator.criterion import Criterion
+from hetpipe.coordinator.intervals import NEVER, Intervals
 from hetpipe.coordinator.members import Members
 from hetpipe.coordinator.progress import ProgressTracker
+from hetpipe.coordinator.resuming import check_cuts_kept, send_checkpoint
+from hetpipe.coordinator.saving import Committed, Saver
 from hetpipe.coordinator.waves import WaveReports
+from hetpipe.data.cursor import DataCursor
 from hetpipe.lifecycle import Lifecycle
 from hetpipe.metrics import JobMetrics, ProcessMetrics
+from hetpipe.protocol import (
+    Begin,
+    Evaluated,
+    Exit,
+    Fail,
+    Finish,
+    Finishing,
+    Hold,
+    Holding,
+    Interrupt,
+    Notice,
+    Order,
+    Output,
+    Prepared,
+    Ready,
+    Reposition,
+    Row,
+    Stop,
+    Train,
+    WaveReport,
+)
 from hetpipe.transport.mesh import Mesh
-from hetpipe.transport.wire import Message
-from hetpipe_core.formats.attempt import Attempt, Reason, StageId, stage_ids
-from hetpipe_core.wsp.samples import SampleSchedule
-
-CHECKPOINT_SECONDS = 300
-CHECKPOINT_COST_RATIO = 10
-"""Unless the job sets an interval, it trains for at least this many times as long as a checkpoint takes."""
+from hetpipe_core.errors import HetPipeError
+from hetpipe_core.formats.attempt import Outcome, Reason, stage_ids
 
 
 class Coordinator:
-    def __init__(self, attempt: Attempt, life: Lifecycle, mesh: Mesh, metrics: ProcessMetrics) -> None:
-        self._attempt, self._spec, self._plan, self._life = attempt, attempt.spec, attempt.plan, life
-        self._roster = Members(attempt.plan, mesh)
-        self._roster.handlers = {"wave": self._on_wave, "stop": self._on_stop}
-        self._metrics = JobMetrics(metrics, attempt)
-        self._reports = WaveReports(attempt.plan)
-        self._folder = OutputFolder(attempt)
-        self._warnings: list[str] = []
-        self._saved = self._folder.resume_point(self._warnings.append)
-        self._stopping = False
+    """Making one checks what the stages have built, and tells them where to begin."""
 
-        ready = self._roster.gather(self._roster.stages, "ready")
-        check_stages_agree(ready)
-        if self._saved is not None:
-            check_checkpoint_fits(self._saved, ready, self._spec)
-        self._task = ready[self._roster.stages[0]]
-        self._history = self._saved.state.history if self._saved else History()
-        self._deal = SampleSchedule.of(self._spec, self._plan, self._task["epochSize"], self._history.samples)
-        for stage in stage_ids(self._plan):
-            self._begin(stage, ready[str(stage)])
+    def __init__(
+        self, folder: OutputFolder, logs: ProcessLogs, life: Lifecycle, mesh: Mesh, metrics: ProcessMetrics
+    ) -> None:
+        self._folder, self._life, self._spec, self._plan = folder, life, folder.attempt.spec, folder.attempt.plan
+        self._metrics = JobMetrics(metrics, folder.attempt)
+        self._reports = WaveReports(self._plan)
+        self._stopping = self._writing = False
+        self._failure: Outcome | None = None
+        """The user's code has failed. The job ends with this once it has saved what it can."""
+        self._members = members = Members(self._plan, mesh)
+        members.on(Output, lambda output: logs.add(output.sender, output.text))
+        members.on(Stop, self._on_stop)
+
+        self._warnings: list[str] = []
+        self._saved = saved = folder.resume_point(self._warnings.append)
+        self._newest = history = saved.state.history if saved else History()
+        """That of the newest checkpoint, even if it is still being written."""
+        ready = members.gather(members.stages, Ready)
+        self._task = ready[members.stages[0]]
+        self._begin(ready, history)
+        self._criterion = Criterion(self._spec, self._task.evaluates)
+        self._intervals = Intervals(self._spec, self._task.evaluates, history)
+        self._saver = Saver(folder, mesh, members, ready)
+        self._progress = ProgressTracker(history, folder, life, self._metrics, self._pass_to_task)
+        members.on(Notice, lambda notice: self._progress.warn(notice.text))
+        members.on(WaveReport, self._on_wave)
+        members.on(Committed, self._on_committed)
 
     def run(self, seeded: threading.Event) -> None:
-        roster = self._roster
-        roster.gather(list(roster.links), "prepared")
-        seeded.wait()
-        self._life.on_sigterm = lambda: roster.put(Message("stop"))
-        roster.tell(roster.links, "train", waves=0)  # from here on, SIGTERM to any process asks for a checkpoint
-        self._ledger = ProgressTracker(self._history, self._deal.total, self._warnings, self._life, self._metrics)
-        self._metrics.show_checkpoint()
-        self._schedule_checkpoint(took=0)
-        self._evaluate()
-        while self._reports.complete < self._deal.waves and not self._stopping:
-            self._train(self._deal.waves_to(self._next_evaluation()))
-            if self._checkpoint_due() or self._reports.complete == self._deal.waves:
-                self._checkpoint()
-            self._evaluate()
-        self._checkpoint()
+        self._await_stages(seeded)
+        # Release 1 wrote its last checkpoint before its last evaluation.
+        self._evaluate_and_save(force=self._saved is not None and self._saved.state.format_version == 1)
+        while not self._over():
+            self._train()
+            self._evaluate_and_save()
+        while self._writing:
+            self._members.listen()
+        if self._failure is not None:
+            self._fail(self._failure)
         self._finish("Stopped" if self._stopping else "Succeeded")
 
-    def _begin(self, stage: StageId, ready: Message) -> None:
-        """Under the same plan each worker gets its own optimizer state back, and otherwise worker 0's."""
-        link, saved = self._roster.links[str(stage)], self._saved
-        optimizer, scale = {}, None
+    def _begin(self, ready: dict[str, Ready], history: History) -> None:
+        spec, plan, saved, data = self._spec, self._plan, self._saved, self._task.data
+        assert data is not None
+        check_stages_agree(ready)
         if saved is not None:
-            same = saved.state.layout == layout_of(self._plan)
-            worker = stage.worker if same and saved.state.optimizers[stage.worker] else 0
-            optimizer = {name: saved.state.optimizers[worker].get(name) for name in ready["trainable"]}
-            optimizer = {name: state for name, state in optimizer.items() if state is not None}
-            scale = saved.state.loss_scales[stage.worker if same else 0]
-            weights = {WEIGHTS + name for name in (*ready["shapes"], *ready["borrowed"])}
-            states = tuple(f"{OPTIMIZER}{worker}/{name}/" for name in optimizer)
-            for part in parts(saved.tensors(lambda key: key in weights or key.startswith(states))):
-                link.send(Message("part", {"keys": list(part)}, list(part.values())), "checkpoint")
-                link.flush()
-        link.send(Message("begin", {"offset": self._deal.start, "optimizer": optimizer, "lossScale": scale}))
+            check_checkpoint_fits(saved, ready, spec, plan)
+            check_cuts_kept(saved, plan, ready)
+        position = saved.state.data if saved else None
+        self._cursor = cursor = DataCursor(spec, plan, data, history.samples, position, resumed=saved is not None)
+        self._warnings += [*data.notices, *cursor.notices]
+        begin = Begin(
+            offset=history.samples,
+            total_samples=cursor.total,
+            position=cursor.position(),
+            skips_left=self._skips_left(history),
+        )
+        for stage in stage_ids(plan):
+            link = self._members.links[str(stage)]
+            if saved is None:
+                link.send(begin)
+            else:
+                send_checkpoint(saved, plan, stage, ready[str(stage)], begin, link)
 
-    def _train(self, waves: int) -> None:
-        """Train up to this many waves, or fewer if a checkpoint comes due."""
-        roster, reports = self._roster, self._reports
-        self._ledger.start_stopwatch()
-        roster.tell(roster.first_stages, "train", waves=waves)
-        while reports.complete < waves and not self._checkpoint_due():
-            roster.listen()
+    def _await_stages(self, seeded: threading.Event) -> None:
+        members, progress = self._members, self._progress
+        if not any(answer.trains for answer in members.gather(members.everyone, Prepared).values()):
+            raise HetPipeError("Task.optimizer optimizes none of the model's trainable parameters")
+        seeded.wait()
+        self._life.on_sigterm = lambda: members.put(Stop())
+        members.tell(members.everyone, Train(waves=0))  # from here on, SIGTERM to any process asks for a checkpoint
+        on = f"{len(self._plan.workers)} worker(s) of {len(self._plan.stages)} stage(s) in all"
+        progress.add_event("resumed" if self._saved else "started", f"Training on {on}")
+        if self._saved is not None and self._over():
+            self._warnings.append(
+                f"There is nothing left to train: the job had ended after {progress.history.samples:,} samples. "
+                "To go on, raise spec.epochs or spec.minibatches, or spec.evaluation.patience if that ended it."
+            )
+        for warning in self._warnings:
+            progress.warn(warning)
+        progress.training, progress.total_samples = True, self._cursor.total
+        progress.show()
+        self._metrics.show_checkpoint()
+
+    def _over(self) -> bool:
+        return self._stopping or self._failure is not None or self._trained()
+
+    def _trained(self) -> bool:
+        return self._cursor.finished or self._criterion.lost_patience(self._progress.history.evaluations)
+
+    def _skips_left(self, history: History) -> int:
+        return max(0, (self._spec.skip_minibatches or 0) - history.skipped)
+
+    def _train(self) -> None:
+        """Train until something falls due, and wait for the waves that are under way."""
+        members, reports, cursor = self._members, self._reports, self._cursor
+        if cursor.stale:
+            members.tell(members.first_stages, Reposition(position=cursor.renew()))
+        offset = min(self._intervals.next_pause(self._progress.history), cursor.total or NEVER)
+        waves = max(cursor.waves_to(offset), reports.complete + 1)
+        self._progress.start_stopwatch()
+        members.tell(members.first_stages, Train(waves=waves))
+        while reports.complete < waves and not (self._over() or cursor.stale or self._checkpoint_due()):
+            members.listen()
         if reports.complete < waves:
-            roster.tell(roster.first_stages, "hold")
-            waves = max(answer["waves"] for answer in roster.gather(roster.first_stages, "holding").values())
-            roster.tell(roster.first_stages, "train", waves=waves)
+            members.tell(members.first_stages, Hold())
+            waves = max(answer.waves for answer in members.gather(members.first_stages, Holding).values())
+            members.tell(members.first_stages, Train(waves=waves))
         while reports.complete < waves:
-            roster.listen()
+            members.listen()
 
-    def _on_wave(self, report: Message) -> None:
-        reports = self._reports.add(report)
+    def _on_wave(self, report: WaveReport) -> None:
+        """After a failure nothing more is counted, so that a checkpoint goes on from the last good wave."""
+        wave = self._reports.add(report)
         self._metrics.show_clocks(self._reports.clocks)
-        if reports is not None:
-            for name, verdict in self._reports.verdicts(reports).items():
-                self._roster.links[name].send(verdict)
-            block = self._deal.wave(report["wave"])
-            self._ledger.add_wave(block.size, self._deal.minibatches_in(block), self._reports.mean_loss(reports))
+        if wave is None:
+            return
+        history = self._progress.history
+        if self._failure is None and (too_many := wave.troubles[self._skips_left(history) :]):
+            self._failure = self._advised(too_many[0].outcome)
+        steps = self._failure is None and self._plan.sync.mode == "synchronous"
+        for name, verdict in wave.verdicts(wave.joint_step(history.samples) if steps else None).items():
+            self._members.links[name].send(verdict)
+        if self._failure is None:
+            firsts = [stages[0] for stages in wave.workers]
+            samples = self._cursor.add_wave([each.samples for each in firsts], [each.data_state for each in firsts])
+            self._progress.total_samples = self._cursor.total
+            self._progress.add_wave(wave, samples.size, self._cursor.minibatches_in(samples))
 
-    def _on_stop(self, _: Message) -> None:
+    def _advised(self, outcome: Outcome) -> Outcome:
+        allowed = self._spec.skip_minibatches
+        advice = f"spec.skipMinibatches ({allowed}) is used up" if allowed else "spec.skipMinibatches would skip it"
+        message = f"{outcome.message}; {advice}"
+        traceback = outcome.traceback and f"{outcome.traceback}{message}\n"
+        return outcome.model_copy(update={"message": message, "traceback": traceback})
+
+    def _on_stop(self, _: Stop) -> None:
         self._stopping = True
-        self._roster.tell(self._roster.first_stages, "interrupt")
+        self._members.tell(self._members.first_stages, Interrupt())
 
-    def _order(self, to: str, answer: str) -> Mapping[str, Message]:
-        self._roster.tell(self._roster.stages, "order", to=to, clock=self._reports.complete)
-        return self._roster.gather(self._roster.stages, answer)
+    def _pass_to_task(self, row: dict[str, Any]) -> None:
+        if self._task.logs and self._life.on_parting is None:
+            self._members.tell(self._members.stages[:1], Row(row=row))
 
-    def _next_evaluation(self) -> int:
-        """The offset at which one is due: the start, each multiple of the interval, and the end."""
-        evaluations, every = self._ledger.history.evaluations, self._spec.evaluation.every_minibatches
-        if self._task["evaluates"] and not evaluations:
-            return 0
-        if self._task["evaluates"] and every is not None:
-            step = every * self._spec.batch_size
-            return min(self._deal.total, (evaluations[-1].samples // step + 1) * step)
-        return self._deal.total
+    def _evaluate_and_save(self, force: bool = False) -> None:
+        """The evaluation comes first, so that the checkpoint holds it."""
+        due = self._intervals.evaluation_due(self._progress.history, force or self._cursor.finished)
+        best = due and not (self._stopping or self._failure) and self._evaluate()
+        keep = bool(best and self._spec.checkpoint.keep_best)
+        if keep or self._over() or self._checkpoint_due():
+            self._checkpoint(keep)
 
-    def _evaluate(self) -> None:
-        """If one is due. A stop cuts it short."""
-        history = self._ledger.history
-        done = history.evaluations and history.evaluations[-1].samples == history.samples
-        if self._task["evaluates"] and history.samples >= self._next_evaluation() and not (done or self._stopping):
-            answers = self._order("evaluate", "evaluated")
-            if not self._stopping:
-                self._ledger.add_evaluation(answers.values())
+    def _evaluate(self) -> bool:
+        """Returns whether it is the best so far. A stop cuts it short."""
+        members, progress = self._members, self._progress
+        members.tell(members.stages, Order(to="evaluate", clock=self._reports.complete))
+        answers = members.gather(members.stages, Evaluated).values()
+        self._failure = next((answer.failure for answer in answers if answer.failure), None)
+        if self._stopping or self._failure:
+            return False
+        self._criterion.check(list(dict.fromkeys(name for answer in answers for name in answer.metrics)))
+        evaluation = progress.evaluation_of(answers)
+        best = self._criterion.since_best([*progress.history.evaluations, evaluation]) == 0
+        progress.add_evaluation(evaluation, best)
+        return best
 
     def _checkpoint_due(self) -> bool:
-        return self._stopping or self._ledger.history.seconds >= self._checkpoint_at
+        return self._intervals.checkpoint_due(self._progress.history)
 
-    def _schedule_checkpoint(self, took: float) -> None:
-        interval = self._spec.checkpoint.every_seconds or max(CHECKPOINT_SECONDS, CHECKPOINT_COST_RATIO * took)
-        self._checkpoint_at = self._ledger.history.seconds + interval
-
-    def _checkpoint(self) -> None:
-        history = self._ledger.history
-        if history.samples == (self._saved.state.history.samples if self._saved else 0):
+    def _checkpoint(self, best: bool) -> None:
+        now, newest = self._progress.history, self._newest
+        has_news = now.samples > newest.samples or (now.samples and now.evaluations != newest.evaluations)
+        if not (best or has_news):
             return
-        began, writer = time.monotonic(), self._folder.new_checkpoint()
-        self._roster.on_part = lambda part: writer.add(dict(zip(part["keys"], part.tensors, strict=True)))
-        answers = self._order("save", "saved")
-        workers = [
-            [answers[str(StageId(w, s))] for s in range(len(worker.stages))]
-            for w, worker in enumerate(self._plan.workers)
-        ]
-        state = CheckpointState(
-            owner=self._attempt.owner,
-            history=history,
-            seed=self._spec.seed,
-            shuffle=self._spec.shuffle,
-            epoch_size=self._deal.epoch_size,
-            samples_per_step=self._plan.sync.samples_per_wave if self._plan.sync.mode == "synchronous" else None,
-            layout=layout_of(self._plan),
-            aliases=self._task["aliases"],
-            optimizers=[
-                {name: s for answer in stages for name, s in answer["optimizer"].items()} for stages in workers
-            ],
-            loss_scales=[stages[-1]["lossScale"] for stages in workers],
-        )
-        self._saved = self._folder.commit(writer, state)
-        self._ledger.add_checkpoint()
-        self._schedule_checkpoint(took=time.monotonic() - began)
+        while self._writing:
+            self._members.listen()
+        self._progress.add_event("checkpoint", f"Checkpoint after {now.samples:,} samples")
+        self._writing, self._newest = True, self._progress.history
+        self._intervals.note_checkpoint(now)
+        self._saver.begin(self._reports.complete, self._newest, self._cursor.position(), best)
+
+    def _on_committed(self, committed: Committed) -> None:
+        self._saved, self._writing = committed.checkpoint, False
+        self._intervals.note_written(committed.seconds)
+        self._progress.add_checkpoint(self._newest.samples)
+
+    def _fail(self, outcome: Outcome) -> None:
+        self._progress.add_event("failed", outcome.message)
+        self._progress.close()
+        self._members.tell([outcome.process], Fail(outcome=outcome))
+        threading.Event().wait()  # that stage's end brings this process down, as a consequence and not a cause
 
     def _finish(self, reason: Reason) -> None:
         """The others end first, so their devices are free while the results are written."""
-        roster = self._roster
-        roster.tell(roster.links, "finish", reason=reason)
-        roster.gather(list(roster.links), "finishing")
+        members, progress = self._members, self._progress
+        if reason == "Succeeded" and self._saved is None:
+            raise HetPipeError("Task.data gave no samples")
+        if reason == "Succeeded" and not self._cursor.finished:
+            progress.add_event("patience", f"{self._criterion.name} has stopped improving (spec.evaluation.patience)")
+        progress.add_event("finished" if reason == "Succeeded" else "stopped", f"{progress.history.samples:,} samples")
+        members.tell(members.everyone, Finish(reason=reason))
+        members.gather(members.everyone, Finishing)
         self._life.on_parting = lambda: None
-        roster.tell(roster.links, "exit", reason=reason)
-        if reason == "Succeeded":
-            assert self._saved is not None
-            write_results(self._folder, self._saved, self._ledger.summary(), self._task["saves"])
+        members.tell(members.everyone, Exit(reason=reason))
+        if reason == "Succeeded" and self._saved is not None:
+            write_results(self._folder, self._saved, progress.summary(), self._task.saves)
+        progress.close()
         self._life.end(reason)

@@ -1,42 +1,47 @@
-"""The coordinator's lines to all other processes."""
+"""The other processes of an attempt, as the coordinator talks to them."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, TypeVar
 
+from hetpipe.protocol import Message
 from hetpipe.transport.mesh import Mesh
-from hetpipe.transport.wire import Message
 from hetpipe_core.formats.attempt import stage_ids
 from hetpipe_core.formats.plan import Plan
+
+Kind = TypeVar("Kind", bound=Message)
 
 
 class Members:
     def __init__(self, plan: Plan, mesh: Mesh) -> None:
         self.links = mesh.channel("control")
+        self.everyone = list(self.links)
         self.stages = [str(stage) for stage in stage_ids(plan)]
         self.first_stages = [str(stage) for stage in stage_ids(plan) if stage.stage == 0]
-        self.handlers: dict[str, Callable[[Message], None]] = {}
-        """For messages that come unasked. They run in the coordinator's thread."""
-        self.on_part: Callable[[Message], None] = lambda _: None
-        """Runs in the link's own thread, so a slow disk slows the sender instead of filling the memory."""
+        self._handlers: dict[type[Message], Callable[[Any], None]] = {}
         self._inbox: SimpleQueue[Message] = SimpleQueue()
-        self._answers: dict[str, dict[str, Message]] = defaultdict(dict)
+        self._answers: dict[type[Message], dict[str, Any]] = defaultdict(dict)
         self.put = self._inbox.put
-        mesh.receive("control", lambda message: (self.on_part if message.kind == "part" else self.put)(message))
+        mesh.receive("control", self.put)
 
-    def tell(self, names: Iterable[str], kind: str, **fields: Any) -> None:
+    def on(self, kind: type[Kind], handler: Callable[[Kind], None]) -> None:
+        """For messages that come unasked. The handler runs in the coordinator's thread, while it listens."""
+        self._handlers[kind] = handler
+
+    def tell(self, names: Iterable[str], message: Message) -> None:
         for name in names:
-            self.links[name].send(Message(kind, fields))
+            self.links[name].send(message)
 
     def listen(self) -> None:
+        """Wait for one message."""
         message = self._inbox.get()
-        if message.kind in self.handlers:
-            self.handlers[message.kind](message)
+        if handler := self._handlers.get(type(message)):
+            handler(message)
         else:
-            self._answers[message.kind][message.sender] = message
+            self._answers[type(message)][message.sender] = message
 
-    def gather(self, names: Sequence[str], kind: str) -> dict[str, Message]:
+    def gather(self, names: Sequence[str], kind: type[Kind]) -> dict[str, Kind]:
         while len(self._answers[kind]) < len(names):
             self.listen()
         answers = self._answers.pop(kind)

@@ -2,72 +2,115 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from statistics import fmean
 
 import torch
 from torch import Tensor
 
-from hetpipe.transport.wire import Message
+from hetpipe.metrics import Activity
+from hetpipe.protocol import JointStep, Trouble, Verdict, WaveReport
 from hetpipe_core.formats.attempt import stage_ids
 from hetpipe_core.formats.plan import Plan
 
 
+@dataclass(frozen=True)
+class Wave:
+    """All reports on one wave."""
+
+    workers: list[list[WaveReport]]
+    """By worker and stage."""
+
+    @property
+    def reports(self) -> list[WaveReport]:
+        return [report for stages in self.workers for report in stages]
+
+    @property
+    def troubles(self) -> list[Trouble]:
+        return [trouble for stages in self.workers for trouble in stages[0].troubles]
+
+    @property
+    def loss(self) -> float | None:
+        count = sum(stages[-1].count for stages in self.workers)
+        return sum(stages[-1].loss for stages in self.workers) / count if count else None
+
+    @property
+    def gradient_norm(self) -> float | None:
+        """Before clipping. Under WSP it is the mean of the workers' own."""
+        norms = [math.sqrt(sum(report.square_norm for report in stages)) for stages in self.workers if stages[-1].count]
+        return fmean(norms) if norms else None
+
+    @property
+    def learning_rate(self) -> float | None:
+        return next((report.learning_rate for report in self.reports if report.learning_rate is not None), None)
+
+    @property
+    def seconds(self) -> dict[Activity, float]:
+        total: dict[Activity, float] = defaultdict(float)
+        for report in self.reports:
+            for activity, seconds in report.seconds.items():
+                total[activity] += seconds
+        return dict(total)
+
+    def joint_step(self, offset: int) -> JointStep | None:
+        """For synchronous mode. None if the step must be skipped."""
+        if self.gradient_norm is None or any(report.spoiled for report in self.reports):
+            return None
+        counts = Counter(name for report in self.reports for name in report.unused)
+        unused = [name for name, workers in counts.items() if workers == len(self.workers)]
+        return JointStep(
+            offset=offset, norm=math.sqrt(sum(each.square_norm for each in self.workers[0])), unused=unused
+        )
+
+    def verdicts(self, step: JointStep | None) -> dict[str, Verdict]:
+        """By the name of each stage that waits for one."""
+        buffers: dict[str, list[tuple[Tensor, float]]] = defaultdict(list)
+        for report in self.reports:
+            for name, value in report.buffers.items():
+                buffers[name].append((value, report.count))
+        merged = {name: merge_buffer(values) for name, values in buffers.items()}
+        return {
+            report.sender: Verdict(buffers={name: merged[name] for name in report.buffers}, step=step)
+            for report in self.reports
+            if report.wants_verdict
+        }
+
+
 class WaveReports:
     def __init__(self, plan: Plan) -> None:
-        self._plan = plan
         self._stages = {str(stage): stage for stage in stage_ids(plan)}
-        self._open: dict[int, dict[str, Message]] = defaultdict(dict)
+        self._open: dict[int, dict[str, WaveReport]] = defaultdict(dict)
         self.clocks = [0] * len(plan.workers)
         self.complete = 0
 
-    def add(self, report: Message) -> list[Message] | None:
-        """Returns the wave's reports, in the order of the stages, once all are in."""
+    def add(self, report: WaveReport) -> Wave | None:
+        """Returns the wave once all its reports are in."""
         worker, stage = self._stages[report.sender]
         if stage == 0:  # the last to finish a wave
-            self.clocks[worker] = report["wave"] + 1
-        reports = self._open[report["wave"]]
+            self.clocks[worker] = report.wave + 1
+        reports = self._open[report.wave]
         reports[report.sender] = report
         if len(reports) < len(self._stages):
             return None
-        del self._open[report["wave"]]
+        del self._open[report.wave]
         self.complete += 1
-        return [reports[name] for name in self._stages]
-
-    def mean_loss(self, reports: Sequence[Message]) -> float | None:
-        """Only last stages report a loss, and all stages of a worker report the same count."""
-        count = sum(report["count"] for report in reports if self._stages[report.sender].stage == 0)
-        return float(sum(report["loss"] for report in reports) / count) if count else None
-
-    def verdicts(self, reports: Sequence[Message]) -> dict[str, Message]:
-        buffers: dict[str, list[tuple[Tensor, float]]] = defaultdict(list)
-        for report in reports:
-            for name, value in zip(report["buffers"], report.tensors, strict=True):
-                buffers[name].append((value, report["count"]))
-        merged = {name: _merge_buffer(values) for name, values in buffers.items()}
-        step = self._step(reports) if self._plan.sync.mode == "synchronous" else {}
-        return {
-            report.sender: Message("verdict", {**step, "buffers": names}, [merged[name] for name in names])
-            for report in reports
-            if report["wantsVerdict"]
-            for names in [report["buffers"]]
-        }
-
-    def _step(self, reports: Sequence[Message]) -> dict[str, Any]:
-        unused = Counter(name for report in reports for name in report["unused"])
-        return {
-            "norm": math.hypot(*(report["norm"] for report in reports if self._stages[report.sender].worker == 0)),
-            "unused": [name for name, workers in unused.items() if workers == len(self._plan.workers)],
-            "overflowed": any(report["overflowed"] for report in reports),
-        }
+        workers: list[list[WaveReport]] = [[] for _ in self.clocks]
+        for name, place in self._stages.items():
+            workers[place.worker].append(reports[name])
+        return Wave(workers)
 
 
-def _merge_buffer(values: list[tuple[Tensor, float]]) -> Tensor:
-    """Statistics are averaged by count. Counters and flags take the largest value."""
-    first, total = values[0][0], sum(count for _, count in values)
+def merge_buffer(values: list[tuple[Tensor, float]]) -> Tensor:
+    """Statistics are averaged by count. Counters and flags take the largest value.
+
+    A NaN is left out: it comes from a minibatch in flight that will be skipped.
+    """
+    first = values[0][0]
+    stacked = torch.stack([value for value, _ in values])
     if not first.is_floating_point():
-        return torch.stack([value for value, _ in values]).amax(0)
-    if not total:
-        return first
-    shares = [value.double() * (count / total) for value, count in values if count]
-    return torch.stack(shares).sum(0).to(first.dtype)
+        return stacked.amax(0)
+    counts = torch.tensor([count for _, count in values], dtype=torch.float64).view(-1, *[1] * first.dim())
+    counts = counts * stacked.isfinite()
+    total = counts.sum(0)
+    mean = (stacked.double().nan_to_num(0, 0, 0) * (counts / total)).sum(0)
+    return mean.to(first.dtype).where(total > 0, first)

@@ -1,5 +1,6 @@
 """Joins an attempt and plays one process's part in it."""
 
+import math
 import socket
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from hetpipe.launch.endpoint import serve_forever
 from hetpipe.launch.server import run_server
 from hetpipe.lifecycle import Lifecycle
 from hetpipe.metrics import ProcessMetrics
-from hetpipe.stage.main import run_stage
+from hetpipe.stage.main import Stage
 from hetpipe.transport.heartbeat import Heartbeat
 from hetpipe.transport.mesh import Mesh, listen
 from hetpipe_core.formats.attempt import Attempt, StageId, stage_ids
@@ -43,11 +44,11 @@ def _run(attempt: Attempt, life: Lifecycle, grants: Grants) -> None:
     life.spawn(heartbeat.watch_forever)
     mesh = Mesh(attempt, life.name, metrics, life.spawn, grants.store_listener)
     life.spawn(lambda: heartbeat.beat_forever(mesh))
-    mesh.connect(device)
     if stage is None:
         run_server(attempt, life, mesh, metrics)
     else:
-        run_stage(attempt, stage, device, life, mesh, metrics)
+        mesh.connect(device)
+        Stage(attempt, stage, device, life, mesh, metrics).run_forever()
 
 
 def _take_device(attempt: Attempt, me: StageId | None, card: int) -> torch.device:
@@ -58,5 +59,9 @@ def _take_device(attempt: Attempt, me: StageId | None, card: int) -> torch.devic
     device = torch.device("cuda", card)
     check_card(device, attempt.spec.precision, stage.memory_mib)
     torch.cuda.set_device(device)
+    if sharers := attempt.spec.devices.stages_per_card:
+        planned = (stage.forecast.card_mib or math.inf) * 2**20 if stage.forecast else math.inf
+        share = planned / torch.cuda.get_device_properties(device).total_memory
+        torch.cuda.set_per_process_memory_fraction(min(1 / sharers, share), device)
     torch.set_num_threads(max(1, stage.cpu_millis // 1000))
     return device

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
+from hetpipe.protocol import ChunkMessage, Message, Pull, Push, Seed
 from hetpipe.transport.link import Link
-from hetpipe.transport.wire import Message
 from hetpipe_core.formats.plan import SyncPlan
 from hetpipe_core.wsp.routes import Chunk
 from hetpipe_core.wsp.rules import ServerClock
@@ -23,15 +23,15 @@ class Mean:
         self.count = 0.0
         self._sum: Tensor | None = None
         self._ordered = ordered
-        self._waiting: dict[int, Message] = {}
+        self._waiting: dict[int, Push] = {}
         self._added = 0
 
-    def add(self, source: int, push: Message) -> None:
+    def add(self, source: int, push: Push) -> None:
         self._waiting[source if self._ordered else self._added] = push
         while next_push := self._waiting.pop(self._added, None):
             self._added += 1
-            self.count += (count := next_push["count"])
-            for values in next_push.tensors:
+            self.count += (count := next_push.count)
+            if (values := next_push.values) is not None:
                 self._sum = values.mul_(count) if self._sum is None else self._sum.add_(values, alpha=count)
 
     def finish(self) -> Tensor | None:
@@ -53,21 +53,22 @@ class ChunkServer:
 
     def handle(self, message: Message) -> None:
         with self._lock:
-            if message.kind == "push":
-                self._merge(message)
-            elif message.kind == "pull":
-                self._publish(message["clock"], next(iter(message.tensors), None))
-            elif self._owner is not None:
-                self._owner.send(message, "push")
-            else:
-                (self._weights,) = message.tensors
+            match message:
+                case Push():
+                    self._merge(message)
+                case Pull():
+                    self._publish(message.clock, message.values)
+                case Seed() if self._owner is not None:
+                    self._owner.send(message, "push")
+                case Seed():
+                    self._weights = message.values
 
-    def _merge(self, push: Message) -> None:
-        source, wave = self._sources.index(push.sender), push["wave"]
+    def _merge(self, push: Push) -> None:
+        source, wave = self._sources.index(push.sender), push.wave
         complete = self._clock.push(source, wave)
         if self._sync.merge == "sum":
-            for values in push.tensors:
-                self._weights = values.add_(self._weights)  # the old weights may still be on their way out
+            if push.values is not None:
+                self._weights = push.values.add_(self._weights)  # the old weights may still be on their way out
             if complete:
                 self._publish(wave + 1, self._weights)
             return
@@ -78,8 +79,7 @@ class ChunkServer:
         mean = self._means.pop(wave)
         merged = mean.finish()
         if self._owner is not None:
-            fields = {**push.fields, "count": mean.count}
-            self._owner.send(Message("push", fields, [] if merged is None else [merged]), "push")
+            self._owner.send(Push(chunk=push.chunk, wave=wave, count=mean.count, values=merged), "push")
         elif synchronous:
             self._publish(wave + 1, merged)
         else:
@@ -88,14 +88,16 @@ class ChunkServer:
 
     def _publish(self, clock: int, values: Tensor | None) -> None:
         for source, pushed in zip(self._sources, self._clock.pushed, strict=True):
-            fields = {"chunk": self._chunk.index, "clock": clock}
-            if self._sync.merge == "sum":
-                fields["ownWaves"] = pushed
-            self._links[source].send(Message("pull", fields, [] if values is None else [values]), "pull")
+            own_waves = pushed if self._sync.merge == "sum" else clock
+            pull = Pull(chunk=self._chunk.index, clock=clock, own_waves=own_waves, values=values)
+            self._links[source].send(pull, "pull")
 
 
 class Shard:
-    """Under WSP, worker 0 seeds the servers with the first weights, so they need neither the task nor its model."""
+    """All the chunks that pass through one server.
+
+    Under WSP, worker 0 seeds the servers with the first weights, so they need neither the task nor its model.
+    """
 
     def __init__(
         self, chunks: list[Chunk], name: str, sync: SyncPlan, links: Mapping[str, Link], seeded: Callable[[], None]
@@ -109,10 +111,11 @@ class Shard:
             seeded()
 
     def handle(self, message: Message) -> None:
-        self._chunks[message["chunk"]].handle(message)
-        if message.kind == "seed":
+        assert isinstance(message, ChunkMessage)
+        self._chunks[message.chunk].handle(message)
+        if isinstance(message, Seed):
             with self._lock:
-                last = self._unseeded == {message["chunk"]}
-                self._unseeded.discard(message["chunk"])
+                last = self._unseeded == {message.chunk}
+                self._unseeded.discard(message.chunk)
             if last:
                 self._seeded()

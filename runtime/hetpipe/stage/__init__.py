@@ -1,5 +1,5 @@
 """The process that trains one stage of one worker.
 
-Read `training` (the loop), `passes` (forward and backward), `updates` (what becomes of a gradient), then `replica` and
-`exchange` (the servers). `main` builds them all.
+Read `training` (the loop), `step` and `passes` (forward and backward), `weights`, `updates` (what becomes of a
+gradient), then `replica` and `exchange` (the servers). `main` puts them together, and `state` makes checkpoints.
 """

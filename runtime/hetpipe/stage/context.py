@@ -2,20 +2,27 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from hetpipe.data.feed import Minibatch
+from hetpipe.protocol import Batch
 from hetpipe.randomness import derive_seed, seed_everything
 from hetpipe.splitting.interface import Purpose, StageModel, Value
+from hetpipe.stage.boundary import pack_batch
+from hetpipe.stage.mailbox import Mailbox
 from hetpipe.stage.timeline import Timeline
 from hetpipe.task import Task
+from hetpipe.transport.control import Control
 from hetpipe.transport.link import Link
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.attempt import StageId
-from hetpipe_core.formats.plan import Plan, StagePlan
+from hetpipe_core.formats.plan import Plan, StagePlan, WorkerPlan
+from hetpipe_core.wsp.rules import Rules
 from hetpipe_core.wsp.samples import SampleRange
 
 
@@ -28,32 +35,51 @@ class StageContext:
     task: Task
     model: StageModel
     timeline: Timeline
+    mailbox: Mailbox
+    control: Control
     upstream: Link | None
     downstream: Link | None
 
     @property
+    def worker(self) -> WorkerPlan:
+        return self.plan.workers[self.id.worker]
+
+    @property
     def stage(self) -> StagePlan:
-        return self.plan.workers[self.id.worker].stages[self.id.stage]
+        return self.worker.stages[self.id.stage]
 
-    def load(self, batches: Iterator[Any]) -> Any:
-        with self.timeline.spending("data", "load"):
-            return next(batches)
+    @cached_property
+    def rules(self) -> Rules:
+        return Rules.of(self.plan, self.id.worker)
 
-    def run(
-        self, purpose: Purpose, graph: int, weights: Mapping[str, Tensor], inputs: Sequence[Any], block: SampleRange
-    ) -> Any:
+    def load(self, feed: Iterator[Minibatch]) -> Minibatch | None:
+        with self.timeline.loading():
+            return next(feed, None)
+
+    def admit(self, purpose: Purpose, batch: Any) -> tuple[int, list[Any], Batch | None]:
+        """On a first stage: the graph for this batch, its inputs, and the batch itself if later stages need it."""
+        graph, inputs = self.model.admit(purpose, batch)
+        needed = self.downstream is not None and self.model.later_stages_need_batch(purpose, graph)
+        return graph, inputs, pack_batch(batch) if needed else None
+
+    def run(self, purpose: Purpose, graph: int, inputs: Sequence[Any], samples: SampleRange) -> Any:
         """Random layers depend only on the seed, the offset and the cut, so a rerun repeats them."""
-        seed_everything(derive_seed(self.spec.seed, "layers", block.offset, self.stage.first_layer))
-        return self.model.run(purpose, graph, weights, inputs)
+        seed_everything(derive_seed(self.spec.seed, "layers", samples.offset, self.stage.first_layer))
+        return self.model.run(purpose, graph, inputs)
 
 
-def read_loss(result: Mapping[str, Value], block: SampleRange) -> tuple[Tensor, float]:
-    """The last stage's mean loss and the count that it is a mean over."""
+def read_loss(result: Mapping[str, Value], samples: SampleRange) -> tuple[Tensor, Tensor | float]:
+    """The last stage's mean loss, and the count that it is a mean over."""
     mean, count = result["mean"], result["count"]
     if not isinstance(mean, Tensor) or mean.numel() != 1:
         found = f"shape {list(mean.shape)}" if isinstance(mean, Tensor) else type(mean).__name__
         raise HetPipeError(f"Task.loss must return a tensor with one value, or (mean, count), but it gave {found}")
-    count = float(block.size if count is None else count.detach() if isinstance(count, Tensor) else count)
-    if not 0 <= count < float("inf"):
-        raise HetPipeError(f"Task.loss returned the count {count}; it must be 0 or more")
-    return mean, count
+    if isinstance(count, Tensor):
+        return mean, count.detach()
+    return mean, check_count(samples.size if count is None else count)
+
+
+def check_count(count: Tensor | float) -> float:
+    if not 0 <= (number := float(count)) < float("inf"):
+        raise HetPipeError(f"Task.loss returned the count {number}; it must be 0 or more")
+    return number

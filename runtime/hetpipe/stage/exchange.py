@@ -1,24 +1,27 @@
-"""A stage's pushes to the servers and its pulls from them, chunk by chunk."""
+"""A stage's pushes to the servers and its pulls from them, chunk by chunk. All of it lies in host memory."""
 
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import accumulate
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from hetpipe.protocol import Message, Pull, Push, Seed
+from hetpipe.stage.flat import FlatIndex
+from hetpipe.stage.weights import not_finite_weight
 from hetpipe.transport.link import Link
 from hetpipe.transport.mesh import Mesh
-from hetpipe.transport.staging import Staging
-from hetpipe.transport.wire import Message
 from hetpipe_core.formats.plan import Span
 from hetpipe_core.wsp.routes import Chunk
 
 
 @dataclass
-class Pull:
+class Arrival:
+    """The pulls of one clock."""
+
     values: Tensor
     own_waves: dict[int, int] = field(default_factory=dict)
     """For each chunk that has arrived: how many of this worker's pushes it contains."""
@@ -27,91 +30,92 @@ class Pull:
 class Fragment:
     """The chunks of a stage that are due after the same minibatch of a wave. Their values are packed into one tensor.
 
-    Servers send each clock unasked, so a pull is usually here before it is needed. It lies in host memory.
+    Servers send each clock unasked, so a pull is usually here before it is needed.
     """
 
     def __init__(
-        self, chunks: list[Chunk], links: Mapping[int, Link], first_value: int, dtype: torch.dtype, staging: Staging
+        self, chunks: list[Chunk], links: Mapping[int, Link], first_value: int, masters: Mapping[str, Tensor]
     ) -> None:
         self.due = chunks[0].due
-        self.spans: list[slice] = []
-        """Of the stage's weights."""
+        spans: list[Span] = []
         for chunk in chunks:
             start, stop = chunk.start - first_value, chunk.stop - first_value
-            joins = self.spans and self.spans[-1].stop == start
-            self.spans.append(slice(self.spans.pop().start if joins else start, stop))
+            spans.append((spans.pop()[0] if spans and spans[-1][1] == start else start, stop))
+        self.index = FlatIndex(masters, spans)
         ends = list(accumulate(chunk.stop - chunk.start for chunk in chunks))
-        self._slices = {c.index: slice(end - (c.stop - c.start), end) for c, end in zip(chunks, ends, strict=True)}
-        self._links, self._size, self._dtype, self._staging = links, ends[-1], dtype, staging
+        self.places = {c.index: slice(end - (c.stop - c.start), end) for c, end in zip(chunks, ends, strict=True)}
+        self._links, self._like = links, next(iter(masters.values()))
         self._lock = threading.Lock()
-        self._pulls: dict[int, Pull] = {}
-        self._copied: Any = None
-        """On a GPU: the event after which every push so far is in host memory."""
+        self._arrivals: dict[int, Arrival] = {}
         self.clock = 0
         """The newest clock that has arrived whole."""
 
-    def seed(self, weights: Tensor) -> None:
-        values = torch.cat([weights[span] for span in self.spans]).cpu()
-        for chunk, place in self._slices.items():
-            self._links[chunk].send(Message("seed", {"chunk": chunk}, [values[place]]), "push")
+    def new_values(self) -> Tensor:
+        return torch.empty(self.index.size, dtype=self._like.dtype, pin_memory=self._like.is_cuda)
 
-    def push(self, wave: int, values: Tensor, count: float) -> Tensor:
-        """Returns the values in host memory. They must not change until a pull contains them."""
-        (values,), self._copied = self._staging.to_host([values])
-        for chunk, place in self._slices.items():
-            message = Message("push", {"chunk": chunk, "wave": wave, "count": count}, [values[place]] if count else [])
-            self._links[chunk].send(message, "push", self._copied)
-        return values
+    def seed(self, values: Tensor) -> None:
+        for chunk, place in self.places.items():
+            self._links[chunk].send(Seed(chunk=chunk, values=values[place]), "push")
 
-    def take(self, clock: int, pushed: dict[int, Tensor]) -> Tensor:
-        """The values at this clock, plus those of the `pushed` waves that they lack. Drops the rest from `pushed`."""
+    def push(self, wave: int, count: float, values: Tensor | None, base: Tensor | None = None) -> None:
+        """Send `values`, less `base`. Neither may change afterwards."""
+        for chunk in self.places:
+            self._links[chunk].send(partial(self._make_push, chunk, wave, count, values, base), "push")
+
+    def take(self, clock: int) -> Arrival:
         with self._lock:
-            pull = self._pulls[clock]
-            self._pulls = {later: waiting for later, waiting in self._pulls.items() if later > clock}
-        for wave, values in list(pushed.items()):
-            lacking = [self._slices[chunk] for chunk, waves in pull.own_waves.items() if waves <= wave]
-            if lacking and self._copied is not None:
-                self._copied.synchronize()
-            for part in lacking:
-                pull.values[part] += values[part]
-            if not lacking:
-                del pushed[wave]
-        return pull.values
+            arrival = self._arrivals[clock]
+            self._arrivals = {later: waiting for later, waiting in self._arrivals.items() if later > clock}
+        return arrival
 
-    def destination(self, message: Message) -> Tensor:
+    def destination(self, pull: Pull) -> Tensor:
         with self._lock:
-            if message["clock"] not in self._pulls:
-                values = torch.empty(self._size, dtype=self._dtype, pin_memory=self._staging.pinned)
-                self._pulls[message["clock"]] = Pull(values)
-            return self._pulls[message["clock"]].values[self._slices[message["chunk"]]]
+            if pull.clock not in self._arrivals:
+                self._arrivals[pull.clock] = Arrival(self.new_values())
+            return self._arrivals[pull.clock].values[self.places[pull.chunk]]
 
-    def note(self, message: Message) -> bool:
+    def note(self, pull: Pull) -> bool:
         """Whether this chunk completes its clock."""
-        if not message.tensors:  # the mean gradient of a wave whose count was 0
-            self.destination(message).zero_()
+        if pull.values is None:  # the mean gradient of a wave whose count was 0
+            self.destination(pull).zero_()
         with self._lock:
-            pull = self._pulls[message["clock"]]
-            pull.own_waves[message["chunk"]] = message.fields.get("ownWaves", message["clock"])
-            if complete := len(pull.own_waves) == len(self._slices):
-                self.clock = message["clock"]
+            arrival = self._arrivals[pull.clock]
+            arrival.own_waves[pull.chunk] = pull.own_waves
+            if complete := len(arrival.own_waves) == len(self.places):
+                self.clock = pull.clock
         return complete
+
+    def _make_push(self, chunk: int, wave: int, count: float, values: Tensor | None, base: Tensor | None) -> Push:
+        """In the link's thread. It keeps a NaN weight from reaching the servers, and through them other workers."""
+        place = self.places[chunk]
+        sent = values[place] if count and values is not None else None
+        if sent is not None and base is not None:
+            sent = sent - base[place]
+            if not sent.sum().isfinite() and len(bad := (~sent.isfinite()).nonzero()):
+                raise not_finite_weight(self.index.name_at(place.start + int(bad[0])))
+        return Push(chunk=chunk, wave=wave, count=count, values=sent)
 
 
 def open_exchange(
-    mesh: Mesh, name: str, span: Span, like: Tensor, arrived: Callable[[Message], None]
+    mesh: Mesh, name: str, span: Span, masters: Mapping[str, Tensor], arrived: Callable[[], None]
 ) -> list[Fragment]:
     """One fragment unless the plan staggers. A lone worker, and a stage with nothing to train, have none."""
     chunks, servers = [chunk for chunk in mesh.chunks if name in chunk.pushes_to], mesh.channel("exchange")
-    links, staging = {chunk.index: servers[chunk.pushes_to[name]] for chunk in chunks}, Staging(like.device)
+    links = {chunk.index: servers[chunk.pushes_to[name]] for chunk in chunks}
     by_due = {
-        due: Fragment([chunk for chunk in chunks if chunk.due == due], links, span[0], like.dtype, staging)
+        due: Fragment([chunk for chunk in chunks if chunk.due == due], links, span[0], masters)
         for due in sorted({chunk.due for chunk in chunks})
     }
     by_chunk = {chunk.index: by_due[chunk.due] for chunk in chunks}
 
     def note(message: Message) -> None:
-        if by_chunk[message["chunk"]].note(message):
-            arrived(Message("pulled"))
+        assert isinstance(message, Pull)
+        if by_chunk[message.chunk].note(message):
+            arrived()
 
-    mesh.receive("exchange", note, lambda message: by_chunk[message["chunk"]].destination(message))
+    def destination(message: Message) -> Tensor:
+        assert isinstance(message, Pull)
+        return by_chunk[message.chunk].destination(message)
+
+    mesh.receive("exchange", note, destination)
     return list(by_due.values())

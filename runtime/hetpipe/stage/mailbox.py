@@ -3,10 +3,13 @@
 import time
 from collections import defaultdict, deque
 from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
 
 from hetpipe.metrics import Activity
+from hetpipe.protocol import Message
 from hetpipe.stage.timeline import Timeline
-from hetpipe.transport.wire import Message
+
+Kind = TypeVar("Kind", bound=Message)
 
 
 class Mailbox:
@@ -14,12 +17,15 @@ class Mailbox:
 
     def __init__(self, timeline: Timeline) -> None:
         self._timeline = timeline
-        self._arrivals: SimpleQueue[Message] = SimpleQueue()
-        self._kinds: dict[str, deque[Message]] = defaultdict(deque)
-        self.put = self._arrivals.put
+        self._arrivals: SimpleQueue[Message | None] = SimpleQueue()
+        self._kinds: dict[type[Message], deque[Any]] = defaultdict(deque)
 
-    def __getitem__(self, kind: str) -> deque[Message]:
+    def __getitem__(self, kind: type[Kind]) -> deque[Kind]:
         return self._kinds[kind]
+
+    def put(self, message: Message | None = None) -> None:
+        """From any thread. Without a message it only wakes the stage."""
+        self._arrivals.put(message)
 
     def collect(self) -> None:
         while not self._arrivals.empty():
@@ -31,19 +37,19 @@ class Mailbox:
         try:
             message = self._arrivals.get(timeout=1)
             self._file(message)
-            transfer = message.seconds if activity == "pipeline" else 0.0
+            transfer = message.transfer_seconds if message and activity == "pipeline" else 0.0
         except Empty:
             pass
         ended = time.monotonic()
         sent = max(began, ended - transfer)
-        self._timeline.spent(activity, activity, began, sent)
-        self._timeline.spent("transfer", "transfer", sent, ended)
+        self._timeline.waited(activity, began, sent)
+        self._timeline.waited("transfer", sent, ended)
 
-    def take(self, kind: str) -> Message:
+    def take(self, kind: type[Kind]) -> Kind:
         while not self[kind]:
             self.wait("paused")
         return self[kind].popleft()
 
-    def _file(self, message: Message) -> None:
-        if message.kind != "pulled":  # that one only wakes the stage
-            self[message.kind].append(message)
+    def _file(self, message: Message | None) -> None:
+        if message is not None:
+            self[type(message)].append(message)

@@ -1,17 +1,20 @@
-"""Builds a stage from the task and the plan, and does what the coordinator says."""
+"""Puts a stage together, and does what the coordinator says."""
 
 import threading
+from functools import partial
 from pathlib import Path
 
 import torch
 
-from hetpipe.data.feed import Feed
-from hetpipe.heap import free_memory_kept
+from hetpipe.data.facts import describe_data
+from hetpipe.heap import free_memory_kept, return_free_memory
 from hetpipe.lifecycle import Lifecycle
 from hetpipe.loading import load_task
 from hetpipe.metrics import ProcessMetrics, StageMetrics, resident_bytes
-from hetpipe.splitting import open_stage
+from hetpipe.protocol import Interrupt, Message, Notice, Order, Prepared, Row, Snapshotted
+from hetpipe.stage.building import open_model
 from hetpipe.stage.context import StageContext
+from hetpipe.stage.ema import Ema
 from hetpipe.stage.evaluation import Evaluator
 from hetpipe.stage.exchange import open_exchange
 from hetpipe.stage.loss_scale import LossScale
@@ -19,63 +22,99 @@ from hetpipe.stage.mailbox import Mailbox
 from hetpipe.stage.optimizer import StageOptimizer
 from hetpipe.stage.passes import Passes
 from hetpipe.stage.state import StageState
+from hetpipe.stage.task_log import TaskLog
+from hetpipe.stage.ties import Ties
 from hetpipe.stage.timeline import Timeline
 from hetpipe.stage.training import Training
 from hetpipe.stage.updates import SynchronousUpdates, WspUpdates
+from hetpipe.stage.watchdog import watch_forever
 from hetpipe.stage.weights import Weights, master_dtype
 from hetpipe.transport.control import Control
 from hetpipe.transport.mesh import Mesh
-from hetpipe.transport.wire import Message
-from hetpipe_core.errors import HetPipeError
-from hetpipe_core.formats.attempt import Attempt, StageId
-from hetpipe_core.wsp.rules import Rules
-from hetpipe_core.wsp.samples import SampleSchedule
+from hetpipe_core.formats.attempt import COORDINATOR, Attempt, StageId
 
 
-def run_stage(
-    attempt: Attempt, me: StageId, device: torch.device, life: Lifecycle, mesh: Mesh, metrics: ProcessMetrics
-) -> None:
-    spec, plan = attempt.spec, attempt.plan
-    timeline = _timeline(attempt, me, device, metrics)
-    mailbox, interrupted = Mailbox(timeline), threading.Event()
+class Stage:
+    """Making one takes it as far as `Prepared`."""
 
-    def deliver(message: Message) -> None:
-        if message.kind == "interrupt":
-            interrupted.set()
-        else:
-            mailbox.put(message)
+    def __init__(
+        self, attempt: Attempt, me: StageId, device: torch.device, life: Lifecycle, mesh: Mesh, metrics: ProcessMetrics
+    ) -> None:
+        self._life, self._mesh = life, mesh
+        self._interrupted = threading.Event()
+        timeline = _timeline(attempt, me, device, metrics)
+        self._mailbox = Mailbox(timeline)
+        control = Control(life, mesh, self._deliver)
+        self._task_log = TaskLog(control)
+        mesh.receive("pipeline", self._mailbox.put)
+        life.spawn(partial(watch_forever, str(me), timeline, attempt.spec.stall_seconds))
 
-    control = Control(life, mesh, deliver)
-    mesh.receive("pipeline", mailbox.put)
-    context, weights = _build(attempt, me, device, mesh, timeline)
-    fragments = open_exchange(mesh, str(me), context.stage.span, weights.flat, mailbox.put)
-    state = StageState(context, weights)
-    control.tell("ready", **state.describe())
+        task = load_task(attempt.spec)
+        if task.log is not None and me == (0, 0):
+            self._task_log.start(task.log)
+        data = describe_data(task, attempt.spec) if me.stage == 0 else None
+        dtype, links = master_dtype(task.model), mesh.channel("pipeline")
+        upstream, downstream = (links.get(str(StageId(me.worker, me.stage + step))) for step in (-1, 1))
+        model = open_model(attempt, me, device, task, self._mailbox, downstream)
+        self._context = context = StageContext(
+            attempt.spec, attempt.plan, me, device, task, model, timeline, self._mailbox, control, upstream, downstream
+        )
+        self._weights = _weights(context, dtype)
+        self._ties = Ties(context, mesh)
+        self._state = StageState(context, self._weights)
+        control.tell(self._state.describe(data))
+        self._prepare()
+        return_free_memory()
+        control.tell(Prepared(trains=self._optimizer.trains))
 
-    begin = mailbox.take("begin")
-    deal = SampleSchedule.of(spec, plan, len(context.task.data), begin["offset"])
-    optimizer = StageOptimizer(context.task, weights.parameters, spec.batch_size, deal.total)
-    state.restore(mailbox["part"], begin, optimizer)
-    mailbox["part"].clear()
-    scale = LossScale(spec.precision == "fp16", begin["lossScale"])
-    if me.worker == 0 and plan.sync.mode == "wsp":
-        for fragment in fragments:
-            fragment.seed(weights.flat)
-    rule = WspUpdates if plan.sync.mode == "wsp" else SynchronousUpdates
-    updates = rule(plan, deal, weights, optimizer, fragments, control, context.model.changing_buffers)
-    feed = Feed(context.task, spec, deal, me.worker, training=True)
-    training = Training(context, feed, Passes(context, feed, scale), updates, mailbox, control)
-    control.tell("prepared")
+    def run_forever(self) -> None:
+        while True:
+            self._pass_on_notices()
+            with free_memory_kept():
+                self._training.run()
+            self._weights.use_masters()
+            self._weights.check()
+            with self._optimizer.evaluating():
+                (self._evaluate if self._mailbox[Order].popleft().to == "evaluate" else self._save)()
 
-    while True:
-        with free_memory_kept():
-            training.run()
-        if mailbox["order"].popleft()["to"] == "evaluate":
-            control.tell(
-                "evaluated", **Evaluator(context, mailbox, interrupted.is_set).run(weights.current().for_model())
-            )
-        else:
-            control.tell("saved", optimizer=state.send(control, optimizer), lossScale=scale.state())
+    def _deliver(self, message: Message) -> None:
+        """In the link's thread, since the stage's own may be busy."""
+        match message:
+            case Interrupt():
+                self._interrupted.set()
+            case Row(row=row):
+                self._task_log.put(row)
+            case _:
+                self._mailbox.put(message)
+
+    def _prepare(self) -> None:
+        """The optimizer is made after the weights are restored, since it may look at them."""
+        context, weights = self._context, self._weights
+        spec, wsp = context.spec, context.plan.sync.mode == "wsp"
+        begin, optimizer_state, ema = self._state.restore()
+        merges = wsp and len(context.plan.workers) > 1
+        self._optimizer = StageOptimizer(context.task, weights.parameters, spec.batch_size, begin.total_samples, merges)
+        self._optimizer.restore(optimizer_state, begin.offset)
+        self._ema = Ema(weights.masters, spec.ema, ema) if spec.ema and context.id.worker == 0 else None
+        self._scale = LossScale(spec.precision == "fp16", begin.loss_scale)
+        fragments = open_exchange(self._mesh, str(context.id), context.stage.span, weights.masters, self._mailbox.put)
+        updates = (WspUpdates if wsp else SynchronousUpdates)(context, weights, self._optimizer, fragments, self._ema)
+        self._training = Training(
+            context, begin, Passes(context, weights, self._ties, self._scale), updates, self._ties
+        )
+
+    def _evaluate(self) -> None:
+        evaluator = Evaluator(self._context, self._weights, self._ties, self._interrupted.is_set)
+        self._context.control.tell(evaluator.run())
+
+    def _save(self) -> None:
+        if link := self._mesh.channel("checkpoint").get(COORDINATOR):
+            self._life.spawn(self._state.snapshot(self._optimizer.state(), self._ema.values if self._ema else {}, link))
+        self._context.control.tell(Snapshotted(loss_scale=self._scale.state()))
+
+    def _pass_on_notices(self) -> None:
+        for text in self._context.model.notices:
+            self._context.control.tell(Notice(text=text))
 
 
 def _timeline(attempt: Attempt, me: StageId, device: torch.device, metrics: ProcessMetrics) -> Timeline:
@@ -85,32 +124,10 @@ def _timeline(attempt: Attempt, me: StageId, device: torch.device, metrics: Proc
     return Timeline(StageMetrics(metrics, attempt, me, memory), device, slowdown, trace)
 
 
-def _build(
-    attempt: Attempt, me: StageId, device: torch.device, mesh: Mesh, timeline: Timeline
-) -> tuple[StageContext, Weights]:
-    spec, plan = attempt.spec, attempt.plan
-    stages = plan.workers[me.worker].stages
-    stage = stages[me.stage]
-    task = load_task(spec)
-    dtype = master_dtype(task.model)
-    model = open_stage(
-        task,
-        spec,
-        first_layer=stage.first_layer,
-        last_layer=stage.last_layer,
-        layer_count=plan.layer_count,
-        whole=len(plan.stages) == len(plan.workers),
-        device=device,
-    )
-    span = (model.first_value, model.first_value + sum(p.numel() for p in model.trainable.values()))
-    if span != stage.span:
-        raise HetPipeError(
-            f"the plan gives {me} the trainable weights {stage.span}, but the task's model has {span} there; "
-            "the profile is of another model, or the task does not build the same model each time"
-        )
-    wsp, version = plan.sync.mode == "wsp", plan.sync.weight_version
-    stash = wsp and Rules.of(plan).held(me.stage, len(stages)) > 1
-    weights = Weights(model.trainable, dtype, device, version, stash, history=version == "uniform" and span[0] > 0)
-    links = mesh.channel("pipeline")
-    upstream, downstream = (links.get(str(StageId(me.worker, me.stage + step))) for step in (-1, 1))
-    return StageContext(spec, plan, me, device, task, model, timeline, upstream, downstream), weights
+def _weights(context: StageContext, dtype: torch.dtype) -> Weights:
+    """Only a stage that has several optimizer steps in flight needs more than one version of its weights."""
+    rules, version = context.rules, context.plan.sync.weight_version
+    overlaps = not rules.synchronous and rules.microbatches == 1
+    stash = overlaps and rules.held(context.id.stage, len(context.worker.stages)) > 1
+    history = overlaps and version == "uniform" and context.stage.span[0] > 0
+    return Weights(context.model.trainable, dtype, version, stash, history)

@@ -1,99 +1,149 @@
-"""The task's optimizer and scheduler for one stage, with their state keyed by parameter name."""
+"""The task's optimizers and schedulers for one stage. They are used through their public methods alone."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
+from hetpipe.stage.optimizer_state import OptimizerState, StateMapper, find_weight_copy, sample_weights
 from hetpipe.task import Task
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.wsp.samples import ceil_div
 
-
-def gradient_norm(gradients: Iterable[Tensor]) -> float:
-    """What torch's `get_total_norm` gives. A stage's gradients share a device and type, so it need not group them."""
-    dense = [gradient.coalesce().values() if gradient.is_sparse else gradient for gradient in gradients]
-    return float(torch.linalg.vector_norm(torch.stack(torch._foreach_norm(dense)))) if dense else 0.0
+_ENDLESS = 2**62
 
 
-def clip_factor(norm: float, limit: float) -> float:
-    """The factor that torch's `clip_grad_norm_` applies. A limit of 0 means no clipping."""
-    return min(1.0, limit / (norm + 1e-6)) if limit else 1.0
+def build_optimizers(task: Task, named: list[tuple[str, nn.Parameter]]) -> list[Optimizer]:
+    """The task's optimizers for these parameters. One that the task's filter leaves with none of them is dropped."""
+    with _empty_lists_allowed():
+        made = task.optimizer(named) if named else None
+    optimizers = list(made) if isinstance(made, list | tuple) else [] if made is None else [made]
+    given = {id(parameter) for _, parameter in named}
+    for optimizer in optimizers:
+        if not isinstance(optimizer, Optimizer):
+            found = type(optimizer).__name__
+            raise HetPipeError(f"Task.optimizer must return a torch.optim.Optimizer or a list of them, not {found}")
+        if any(id(parameter) not in given for group in optimizer.param_groups for parameter in group["params"]):
+            raise HetPipeError("Task.optimizer must optimize the parameters that it is given, not the whole model's")
+    return [optimizer for optimizer in optimizers if any(group["params"] for group in optimizer.param_groups)]
 
 
 class StageOptimizer:
-    """The scheduler's position is the job's offset divided by `batchSize`. It is restored by stepping up to there,
-    which works under any plan, although the parameter groups differ."""
+    """A scheduler's position is the job's offset divided by `batchSize`. It is restored by stepping up to there,
+    which works under any plan, although the parameter groups differ.
 
-    def __init__(self, task: Task, parameters: Mapping[str, nn.Parameter], batch_size: int, total_samples: int) -> None:
-        self._parameters, self._batch_size = parameters, batch_size
-        self._optimizer = task.optimizer(list(parameters.items())) if parameters else None
-        self._scheduler = None
+    `merges` says that other workers' steps will be added to the weights between this one's.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        parameters: Mapping[str, nn.Parameter],
+        batch_size: int,
+        total_samples: int | None,
+        merges: bool = False,
+    ) -> None:
+        self._parameters, self._batch_size, self._must_check_copies = parameters, batch_size, merges
+        self._optimizers = build_optimizers(task, list(parameters.items()))
+        self._schedulers = []
         self._position = 0
-        if self._optimizer is None:
-            return
-        if not isinstance(self._optimizer, torch.optim.Optimizer):
-            raise HetPipeError(f"Task.optimizer must return a torch optimizer, not {type(self._optimizer).__name__}")
-        names = {id(parameter): name for name, parameter in parameters.items()}
-        groups = self._optimizer.param_groups
-        if any(id(parameter) not in names for group in groups for parameter in group["params"]):
-            raise HetPipeError("Task.optimizer must optimize the parameters that it is given, not the whole model's")
-        self._names = [[names[id(parameter)] for parameter in group["params"]] for group in groups]
         if task.scheduler is not None:
             warnings.filterwarnings("ignore", message=r"Detected call of `lr_scheduler\.step\(\)` before")
-            self._scheduler = task.scheduler(self._optimizer, ceil_div(total_samples, batch_size))
-            if isinstance(self._scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
-                raise HetPipeError("Task.scheduler must depend on the step alone; ReduceLROnPlateau needs a metric")
-        self._first_settings = [_settings(group) for group in groups]
+            steps = ceil_div(total_samples or _ENDLESS, batch_size)
+            self._schedulers = [task.scheduler(optimizer, steps) for optimizer in self._optimizers]
+        if any(isinstance(scheduler, ReduceLROnPlateau) for scheduler in self._schedulers):
+            raise HetPipeError("Task.scheduler must depend on the step alone; ReduceLROnPlateau needs a metric")
+        self._mapper = StateMapper(self._optimizers, parameters, scheduled=bool(self._schedulers))
+        self._switch("train")
+
+    @property
+    def trains(self) -> bool:
+        return bool(self._optimizers)
+
+    @property
+    def learning_rate(self) -> float | None:
+        """That of its first group of parameters."""
+        groups = (group for optimizer in self._optimizers for group in optimizer.param_groups if group["params"])
+        rate = next(groups, {}).get("lr")
+        return None if rate is None else float(rate)
 
     def step(self, gradients: Mapping[str, Tensor], factor: float, offset: int) -> None:
         """Apply `gradients`, scaled in place by `factor`, at the learning rate for this offset."""
-        if self._optimizer is None or not gradients:
+        if not self._optimizers:
             return
         self.seek(offset)
-        if factor != 1:
+        if gradients and factor != 1:
             torch._foreach_mul_(list(gradients.values()), factor)
         for name, gradient in gradients.items():
             self._parameters[name].grad = gradient
-        self._optimizer.step()
+        before = sample_weights(self._parameters) if self._must_check_copies else None
+        for optimizer in self._optimizers:
+            optimizer.step()
         for name in gradients:
             self._parameters[name].grad = None
+        if before is not None:
+            self._refuse_copies(before)
 
     def seek(self, offset: int) -> None:
         position = offset // self._batch_size
-        if type(self._scheduler) is torch.optim.lr_scheduler.LambdaLR and self._position < position:
-            self._scheduler.last_epoch += position - 1 - self._position  # its rate depends on the position alone
-            self._position = position - 1
-        while self._scheduler is not None and self._position < position:
-            self._scheduler.step()
-            self._position += 1
+        for scheduler in self._schedulers:
+            steps = position - self._position
+            if type(scheduler) is LambdaLR and steps > 1:  # its rate depends on the position alone
+                scheduler.last_epoch += steps - 1
+                steps = 1
+            for _ in range(steps):
+                scheduler.step()
+        self._position = max(position, self._position)
 
-    def state(self) -> dict[str, dict[str, Any]]:
-        """For each parameter: its state, and what the optimizer has changed in its group, such as a step count."""
-        if self._optimizer is None:
-            return {}
-        found = {}
-        for group, names, first in zip(self._optimizer.param_groups, self._names, self._first_settings, strict=True):
-            changed = {key: value for key, value in _settings(group).items() if value != first.get(key)}
-            for name, parameter in zip(names, group["params"], strict=True):
-                found[name] = {"state": dict(self._optimizer.state.get(parameter, {})), "group": changed}
-        return found
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """A schedule-free optimizer holds the weights to evaluate and to save only in its eval mode."""
+        self._switch("eval")
+        yield
+        self._switch("train")
 
-    def restore(self, saved: Mapping[str, Mapping[str, Any]], offset: int) -> None:
-        if self._optimizer is None:
-            return
-        whole = self._optimizer.state_dict()
-        for group, names in zip(whole["param_groups"], self._names, strict=True):
-            for name, index in zip(names, group["params"], strict=True):
-                if name in saved:
-                    group.update(saved[name]["group"])
-                    if saved[name]["state"]:
-                        whole["state"][index] = saved[name]["state"]
-        self._optimizer.load_state_dict(whole)
+    def state(self) -> OptimizerState:
+        """Call it while `evaluating`. The tensors are the live ones."""
+        return self._mapper.read()
+
+    def restore(self, saved: OptimizerState, offset: int) -> None:
+        """The weights must be restored already."""
+        with self.evaluating():
+            self._mapper.load(saved)
         self.seek(offset)
 
+    def _switch(self, mode: str) -> None:
+        for optimizer in self._optimizers:
+            if callable(switch := getattr(optimizer, mode, None)):
+                switch()
 
-def _settings(group: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in group.items() if key != "lr" and isinstance(value, int | float)}
+    def _refuse_copies(self, before: Mapping[str, Tensor]) -> None:
+        self._must_check_copies = False
+        for optimizer in self._optimizers:
+            if name := find_weight_copy(optimizer, self._parameters, before):
+                raise HetPipeError(
+                    f"Task.optimizer: {type(optimizer).__name__} keeps its own copy of {name}, so it would undo the "
+                    "other workers' steps; set spec.sync.mode to synchronous, or spec.plan.workers to 1"
+                )
+
+
+@contextmanager
+def _empty_lists_allowed() -> Iterator[None]:
+    """A filter such as `if "lora" in name` may leave nothing on one stage. torch refuses that, but not an empty group.
+
+    Catching its error instead would also drop the task's other optimizers.
+    """
+    original = Optimizer.__init__
+
+    def initialize(optimizer: Optimizer, params: Any, *rest: Any, **keywords: Any) -> None:
+        groups = params if isinstance(params, Tensor) else list(params) or [{"params": []}]
+        original(optimizer, groups, *rest, **keywords)
+
+    with patch.object(Optimizer, "__init__", initialize):
+        yield

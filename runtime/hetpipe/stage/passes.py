@@ -1,150 +1,258 @@
-"""The forward and backward pass of one minibatch on one stage."""
+"""The forward and backward pass of one microbatch on one stage. A minibatch that is not split is one microbatch."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hetpipe.data.feed import Feed
-from hetpipe.failures import Failure
-from hetpipe.splitting.interface import Value
-from hetpipe.stage.boundary import pack, unpack
-from hetpipe.stage.context import StageContext, read_loss
+from hetpipe.data.feed import Minibatch
+from hetpipe.protocol import Activations, Batch, Carried, Gradients, Message, VersionId
+from hetpipe.stage.boundary import carry, holds_nan, narrow, restore, unpack_batch
+from hetpipe.stage.buffers import copy_buffers, mend_buffers, set_buffers
+from hetpipe.stage.casts import SharedCasts
+from hetpipe.stage.context import StageContext, check_count, read_loss
+from hetpipe.stage.gradients import GradientSum, gradient_norm, read_numbers
 from hetpipe.stage.loss_scale import LossScale
-from hetpipe.stage.optimizer import gradient_norm
-from hetpipe.stage.updates import Gradients
-from hetpipe.stage.weights import Checkout
-from hetpipe.transport.wire import Message
+from hetpipe.stage.step import Step
+from hetpipe.stage.ties import Ties
+from hetpipe.stage.weights import Version, Weights, refusing_writes
 from hetpipe_core.formats.attempt import StageId
 from hetpipe_core.wsp.samples import SampleRange
+
+Outgoing = Callable[[], Message]
+"""Makes the neighbour's message, in the link's thread."""
 
 
 @dataclass
 class InFlight:
-    """A minibatch between its two passes."""
+    """A microbatch between its two passes."""
 
-    block: SampleRange
-    weights: Checkout
-    graph: int = 0
-    inputs: list[Any] = field(default_factory=list)
-    outputs: Any = ()
+    step: Step
+    minibatch: int
+    samples: SampleRange
+    graph: int | None = None
+    batch: Batch | None = None
+    inputs: list[Any] | None = None
+    outputs: Any = None
+    """None if it is empty or met trouble."""
     buffers: Mapping[str, Tensor] = field(default_factory=dict)
-    """As they were before the forward pass, if it will be recomputed."""
+    """As they were before the forward pass, if that will be recomputed."""
     nan_from: str | None = None
-    """The first stage whose output held a NaN."""
+
+
+@dataclass
+class Loss:
+    """A microbatch's, still on the device."""
+
+    mean: Tensor
+    count: Tensor | float
+    minibatch: int
+    nan_from: str | None
 
 
 class Passes:
-    def __init__(self, context: StageContext, feed: Feed, scale: LossScale) -> None:
-        self._context, self._feed, self._scale = context, feed, scale
+    def __init__(self, context: StageContext, weights: Weights, ties: Ties, scale: LossScale) -> None:
+        self._context, self._weights, self._ties, self._scale = context, weights, ties, scale
+        self._rules, self._name = context.rules, str(context.id)
         self._recompute = context.stage.recompute and context.downstream is not None
+        self._sum = GradientSum({**weights.parameters, **context.model.shared}, weights.dtype)
+        self._casts = SharedCasts(self._rules.microbatches_per_step > 1 and context.spec.precision != "fp32")
         self._in_flight: dict[int, InFlight] = {}
+        self._losses: list[Loss] = []
+        self._must_check_writes = weights.stash
+        self._step: Step
 
-    def forward(self, minibatch: int, source: Any, weights: Checkout, version: Any) -> Message | None:
-        """`source` is the batch on the first stage, and elsewhere the message. Returns the next stage's message."""
-        context = self._context
-        flight = self._in_flight[minibatch] = InFlight(self._feed.block(minibatch), weights)
-        if flight.block.size:
-            self._take_inputs(flight, minibatch, source)
-            with self._keeping(flight):
-                flight.outputs = context.run("train", flight.graph, weights.for_model(), flight.inputs, flight.block)
-        if context.downstream is None:
+    def begin_step(self, microbatch: int, weights: Version, version: VersionId | None) -> None:
+        first = self._rules.minibatch_of(microbatch)
+        last = self._rules.minibatch_of(microbatch + self._rules.microbatches_per_step - 1)
+        borrowed, buffers = self._ties.swap_weights(weights), copy_buffers(self._context.model)
+        self._step = Step(self._name, range(first, last + 1), weights, borrowed, version, buffers)
+        self._casts.begin_step()
+
+    def forward(self, microbatch: int, source: Minibatch | Activations) -> Outgoing | None:
+        step, minibatch = self._step, self._rules.minibatch_of(microbatch)
+        flight = self._in_flight[microbatch] = InFlight(step, minibatch, SampleRange(0, 0))
+        self._use(step)
+        with step.noting(minibatch):
+            if isinstance(source, Activations):
+                self._receive(flight, source)
+            else:
+                self._admit(flight, source, (microbatch - 1) % self._rules.microbatches)
+            if flight.inputs is not None:
+                with self._keeping(flight):
+                    flight.outputs = self._run(flight)
+        if self._context.downstream is None:
             return None
-        if flight.nan_from is None and _any(flight.outputs, torch.isnan):
-            flight.nan_from = str(context.id)
-        overflow = self._scale.take_overflow() if flight.block.size else None
-        fields = {"graph": flight.graph, "version": version, "nanFrom": flight.nan_from, "overflow": overflow}
-        message = pack("activations", flight.outputs, context.spec.precision, **fields)
+        message = Activations(
+            samples=flight.samples,
+            minibatch_offset=step.offset,
+            graph=flight.graph,
+            batch=flight.batch,
+            values=None if flight.outputs is None else carry(flight.outputs),
+            version=step.version,
+            nan_from=flight.nan_from,
+            overflow=self._scale.take_overflow(),
+            troubles=step.troubles,
+        )
         if self._recompute:
-            flight.outputs = ()
-        return message
+            flight.outputs = None
+        return partial(self._finish_activations, message)
 
-    def backward(self, minibatch: int, source: Message | None) -> tuple[Gradients, Message | None]:
-        """Returns this stage's gradients and the previous stage's message."""
-        flight = self._in_flight.pop(minibatch)
-        result = self._from_loss(flight) if source is None else self._from_downstream(flight, source)
-        result.by_name = flight.weights.take_gradients()
-        result.norm = gradient_norm(result.by_name.values())
-        if not math.isfinite(result.norm):
-            self._on_overflow(flight, result, source)
-        if self._context.upstream is None:
-            return result, None
-        returned = [value.grad if isinstance(value, Tensor) else None for value in flight.inputs]
-        fields = {"count": result.count, "scale": result.scale}
-        return result, pack("gradients", returned, self._context.spec.precision, **fields)
+    def backward(self, microbatch: int, source: Gradients | None) -> tuple[Step | None, Outgoing | None]:
+        """Returns the step if this completes it, and the previous stage's message."""
+        flight = self._in_flight.pop(microbatch)
+        step, ran = flight.step, False
+        self._use(step)
+        with step.noting(flight.minibatch):
+            ran = self._from_loss(flight) if source is None else self._from_downstream(flight, source)
+        flight.outputs = None
+        if complete := microbatch % self._rules.microbatches_per_step == 0:
+            self._close(step, source)
+        else:
+            self._sum.collect()
+        outgoing = None
+        if self._context.upstream is not None:
+            returned = [value.grad if isinstance(value, Tensor) else None for value in flight.inputs or ()]
+            values = carry(returned) if ran and step.count and not step.troubles else None
+            message = Gradients(
+                values=values, count=step.count, weight=step.weight, scale=step.scale, troubles=step.troubles
+            )
+            outgoing = partial(self._finish_gradients, message)
+        return step if complete else None, outgoing
 
-    def _take_inputs(self, flight: InFlight, minibatch: int, source: Any) -> None:
-        if self._context.upstream is None:
-            flight.graph, flight.inputs = self._context.model.admit("train", source)
-            return
-        flight.graph, flight.inputs, flight.nan_from = source["graph"], unpack(source), source["nanFrom"]
-        self._scale.overflowed(source["overflow"])
-        self._context.model.prepare("train", flight.graph, lambda: self._feed[minibatch])
+    def _use(self, step: Step) -> None:
+        self._weights.use(step.weights)
+        self._ties.use(step.borrowed)
+
+    def _run(self, flight: InFlight) -> Any:
+        assert flight.graph is not None and flight.inputs is not None
+        return self._context.run("train", flight.graph, flight.inputs, flight.samples)
+
+    def _admit(self, flight: InFlight, minibatch: Minibatch, part: int) -> None:
+        flight.step.loaded[flight.minibatch], flight.step.offset = minibatch, minibatch.samples.offset
+        if minibatch.error is not None:
+            flight.step.note(minibatch.error, flight.minibatch)
+        elif (microbatch := minibatch.parts[part]).samples.size:
+            flight.samples = microbatch.samples
+            flight.graph, flight.inputs, flight.batch = self._context.admit("train", microbatch.batch)
+
+    def _receive(self, flight: InFlight, source: Activations) -> None:
+        flight.samples, flight.graph, flight.batch = source.samples, source.graph, source.batch
+        flight.nan_from, flight.step.offset = source.nan_from, source.minibatch_offset
+        flight.step.add(source.troubles)
+        self._scale.overflowed(source.overflow)
+        if source.graph is not None:  # even after trouble, since a new graph's batch comes only once
+            self._context.model.prepare("train", source.graph, partial(unpack_batch, source.batch))
+        if source.values is not None:
+            flight.inputs = [restore(value) for value in source.values]
 
     def _keeping(self, flight: InFlight) -> AbstractContextManager[Any]:
         """A pass that will be recomputed drops what autograd saves, but still learns which outputs need gradients."""
-        if not self._recompute:
-            return nullcontext()
-        flight.buffers = {name: value.clone() for name, value in self._context.model.changing_buffers().items()}
-        return torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0))
+        stack = ExitStack()
+        if self._must_check_writes:
+            self._must_check_writes = False
+            stack.enter_context(refusing_writes(self._weights.parameters))
+        if self._recompute:
+            flight.buffers = copy_buffers(self._context.model)
+            stack.enter_context(torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0)))
+        return stack
 
-    def _from_loss(self, flight: InFlight) -> Gradients:
-        mean, count = read_loss(flight.outputs, flight.block) if flight.block.size else (None, 0.0)
-        if mean is None or not count:
-            return Gradients(flight.block.offset)
-        scale = self._scale.next()
+    def _from_loss(self, flight: InFlight) -> bool:
+        """Each loss is weighted by its count, relative to the step's first, so that the sum stays in fp16's range."""
+        step, parts = flight.step, self._rules.microbatches_per_step
+        if flight.outputs is None:
+            return False
+        mean, count = read_loss(flight.outputs, flight.samples)
+        if parts > 1:  # a lone part's count can wait, and come from the card with the loss
+            count = check_count(count)
+        if not isinstance(count, Tensor) and not count:
+            return False
+        if not self._losses:
+            step.scale = self._scale.next()
+        self._losses.append(Loss(mean.detach(), count, flight.minibatch, flight.nan_from))
+        weight = step.scale
+        if parts > 1:
+            weight *= float(count) / (float(self._losses[0].count) * parts)
+            step.count += float(count)
+        step.weight += weight
         if mean.requires_grad:
-            (mean if scale == 1 else mean.float() * scale).backward()
-        loss = float(mean.detach())
-        if not math.isfinite(loss):
-            raise self._not_finite(f"the loss is {loss}", "forward", flight.nan_from or str(self._context.id), flight)
-        return Gradients(flight.block.offset, count, loss, scale)
+            (mean if weight == 1 else mean.to(torch.promote_types(mean.dtype, torch.float32)) * weight).backward()
+        return True
 
-    def _from_downstream(self, flight: InFlight, source: Message) -> Gradients:
-        if source["count"]:
-            with self._recomputed(flight) if self._recompute else nullcontext():
-                pairs = [pair for pair in zip(flight.outputs, unpack(source), strict=True) if pair[1] is not None]
-                if pairs:
-                    torch.autograd.backward(*zip(*pairs, strict=True))
-        return Gradients(flight.block.offset, source["count"], scale=source["scale"])
+    def _from_downstream(self, flight: InFlight, source: Gradients) -> bool:
+        step = flight.step
+        step.count, step.weight, step.scale = source.count, source.weight, source.scale
+        step.add(source.troubles)
+        if source.values is None:
+            return False
+        with self._recomputed(flight) if self._recompute else nullcontext():
+            pairs = zip(flight.outputs, map(restore, source.values), strict=True)
+            if needed := [pair for pair in pairs if pair[1] is not None]:
+                torch.autograd.backward(*zip(*needed, strict=True))
+        return True
 
     @contextmanager
     def _recomputed(self, flight: InFlight) -> Iterator[None]:
-        live = self._context.model.changing_buffers()
-        newest = {name: value.clone() for name, value in live.items()}
-        for name, value in flight.buffers.items():
-            live[name].data.copy_(value)
-        flight.outputs = self._context.run(
-            "train", flight.graph, flight.weights.for_model(), flight.inputs, flight.block
-        )
-        yield
-        for name, value in newest.items():
-            live[name].data.copy_(value)
+        model = self._context.model
+        newest = copy_buffers(model)
+        set_buffers(model, flight.buffers)
+        try:
+            flight.outputs = self._run(flight)
+            yield
+        finally:
+            set_buffers(model, newest)
 
-    def _on_overflow(self, flight: InFlight, result: Gradients, source: Message | None) -> None:
-        if result.scale > 1:
-            self._scale.overflowed(result.scale)
-            result.by_name, result.overflowed = {}, True
+    def _close(self, step: Step, source: Gradients | None) -> None:
+        """This is the one place in a step where the host waits for the card."""
+        self._casts.end_step()
+        for name, gradient in self._ties.take_gradients():
+            self._sum.add(name, gradient)
+        step.gradients = self._sum.take()
+        self._ties.return_gradients(step.gradients)
+        losses, self._losses = self._losses, []
+        pairs = [number for loss in losses for number in (loss.mean, loss.count)]
+        norm, *numbers = read_numbers([gradient_norm(step.gradients.values()), *pairs])
+        if losses:
+            step.count = sum(map(check_count, numbers[1::2]))
+        for loss, mean, count in zip(losses, numbers[::2], numbers[1::2], strict=True):
+            if count and not math.isfinite(mean):
+                step.note_nan(f"the loss is {mean}", "forward", loss.nan_from or self._name, loss.minibatch)
+            step.loss += mean * count if count else 0.0
+        if step.applies and not math.isfinite(norm):
+            self._on_overflow(step, source)
+        if step.troubles:
+            self._weights.check()  # then the optimizer is the cause, and skipping is of no use
+            mend_buffers(self._context.model, step.buffers)
+        if step.applies:
+            step.norm = norm / step.weight
+        else:
+            step.gradients = {}
+
+    def _on_overflow(self, step: Step, source: Gradients | None) -> None:
+        if step.scale > 1:
+            self._scale.overflowed(step.scale)
+            step.overflowed = True
             return
         me = self._context.id
-        inherited = source is not None and _any(source.tensors, _not_finite)
-        names = [name for name, gradient in result.by_name.items() if _any([gradient.to_dense()], _not_finite)]
+        inherited = source is not None and holds_nan(source.values or [], infinity_too=True)
+        names = [name for name, gradient in step.gradients.items() if not gradient.to_dense().isfinite().all()]
         what = f"the gradient of {names[-1]} is NaN or infinite" if names else "the gradient's norm is infinite"
-        raise self._not_finite(what, "backward", str(StageId(me.worker, me.stage + inherited)), flight)
+        step.note_nan(what, "backward", str(StageId(me.worker, me.stage + inherited)))
 
-    def _not_finite(self, what: str, direction: str, origin: str, flight: InFlight) -> Failure:
-        epoch, position = divmod(flight.block.offset, self._feed.deal.epoch_size)
-        where = f"the minibatch at position {position} of epoch {epoch + 1}"
-        return Failure("NotFinite", f"{what} for {where}; it arose in the {direction} pass of {origin}")
+    def _finish_activations(self, message: Activations) -> Message:
+        if message.nan_from is None and holds_nan(message.values or []):
+            message.nan_from = self._name
+        message.values = self._narrowed(message.values, gradient=False)
+        return message
 
+    def _finish_gradients(self, message: Gradients) -> Message:
+        message.values = self._narrowed(message.values, gradient=True)
+        return message
 
-def _not_finite(tensor: Tensor) -> Tensor:
-    return ~tensor.isfinite()
-
-
-def _any(values: Iterable[Value], test: Any) -> bool:
-    return any(isinstance(value, Tensor) and value.is_floating_point() and test(value).any() for value in values)
+    def _narrowed(self, values: list[Carried] | None, gradient: bool) -> list[Carried] | None:
+        return values and [narrow(value, self._context.spec.precision, gradient) for value in values]

@@ -1,45 +1,70 @@
 """Keeps one fragment of a stage's weights in step with the servers, under WSP."""
 
-import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hetpipe.stage.exchange import Fragment
+from hetpipe.stage.ema import Ema
+from hetpipe.stage.exchange import Arrival, Fragment
 from hetpipe.stage.weights import Weights
+
+
+class Pushed(NamedTuple):
+    """A wave's steps are the difference between these weights."""
+
+    after: Tensor
+    before: Tensor
+    copied: Any
+    """On a card: the event after which they are in host memory."""
 
 
 class Replica:
     """The fragment's clock counts its pushes, which all workers make after the same minibatches."""
 
-    def __init__(self, fragment: Fragment, weights: Weights) -> None:
-        self.fragment, self._weights = fragment, weights
+    def __init__(self, fragment: Fragment, weights: Weights, ema: Ema | None, seeds: bool) -> None:
+        self.fragment, self._weights, self._ema = fragment, weights, ema
         self.count = 0.0
         """The loss's counts since the last push."""
         self.pushed = self.merged = 0
         """The minibatch up to which this worker's steps have gone out, and up to which all workers' are in."""
-        self._parts = [weights.flat[span] for span in fragment.spans]
-        self._base = torch.cat(self._parts)
+        self._base = fragment.index.pack(weights.masters)
         """The weights without the steps since the last push."""
         self._pushes = self._clock = 0
-        self._steps: dict[int, Tensor] = {}
+        self._unmerged: dict[int, Pushed] = {}
         self._merged_at: dict[int, int] = {}
+        if seeds:
+            fragment.seed(self._base)
 
     def push(self, minibatch: int) -> None:
-        now = torch.cat(self._parts)
-        steps, self._base = torch.sub(now, self._base, out=self._base), now
-        if not math.isfinite(steps.sum()):
-            self._weights.check()
-        self._steps[self._pushes] = self.fragment.push(self._pushes, steps, self.count)
+        now = self.fragment.index.pack(self._weights.masters)
+        copied = torch.cuda.current_stream().record_event() if now.is_pinned() else None
+        self._unmerged[self._pushes] = Pushed(now, self._base, copied)
+        self.fragment.push(self._pushes, self.count, now, self._base)
+        self._base, self.count = now, 0.0
         self._pushes += 1
         self._merged_at[self._pushes] = self.pushed = minibatch
-        self.count = 0.0
 
     def can_catch_up(self, limit: int) -> bool:
         return min(limit, self.fragment.clock) > self._clock
 
     def catch_up(self, limit: int) -> None:
         self._clock = min(limit, self.fragment.clock)
-        self._weights.rebase(self._parts, self._base, self.fragment.take(self._clock, self._steps))
-        self.merged = self._merged_at[self._clock]
+        arrival, merged = self.fragment.take(self._clock), self._merged_at[self._clock]
+        self._add_lacking(arrival)
+        self._weights.rebase(self.fragment.index, self._base, arrival.values)
+        if self._ema is not None:
+            self._ema.follow_fragment(self.fragment.index, arrival.values, merged - self.merged)
+        self._base, self.merged = arrival.values, merged
         self._merged_at = {clock: merged for clock, merged in self._merged_at.items() if clock > self._clock}
+
+    def _add_lacking(self, arrival: Arrival) -> None:
+        """Add this worker's pushes that the servers had not merged yet, and forget the others."""
+        for wave, pushed in list(self._unmerged.items()):
+            lacking = [self.fragment.places[chunk] for chunk, waves in arrival.own_waves.items() if waves <= wave]
+            if lacking and pushed.copied is not None:
+                pushed.copied.synchronize()
+            for place in lacking:
+                arrival.values[place] += pushed.after[place] - pushed.before[place]
+            if not lacking:
+                del self._unmerged[wave]

@@ -1,89 +1,143 @@
-"""A stage's side of checkpoints: it describes, sends and takes back its state, all by name."""
+"""A stage's side of checkpoints: it describes, saves and takes back its state, all by name."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
-from hetpipe.checkpoint.format import OPTIMIZER, WEIGHTS, flatten, parts, unflatten
-from hetpipe.data.batches import load_batch
+from hetpipe.checkpoint.flattening import flatten, unflatten
+from hetpipe.checkpoint.format import EMA, OPTIMIZER, WEIGHTS, parts
+from hetpipe.data.facts import DataFacts
 from hetpipe.failures import Failure
+from hetpipe.heap import return_free_memory
+from hetpipe.protocol import Begin, Part, Ready, Saved, TensorFacts
 from hetpipe.stage.context import StageContext
-from hetpipe.stage.optimizer import StageOptimizer
+from hetpipe.stage.optimizer_state import OptimizerState, stage_key
 from hetpipe.stage.weights import Weights
-from hetpipe.transport.control import Control
-from hetpipe.transport.wire import Message
+from hetpipe.transport.link import Link
+from hetpipe.weights.absent import is_absent, values_of
+from hetpipe.weights.sources import read_source
+from hetpipe_core.errors import HetPipeError
+
+_SAMPLED_VALUES = 61
 
 
 class StageState:
     def __init__(self, context: StageContext, weights: Weights) -> None:
         self._context, self._weights = context, weights
+        self._model, self._tensors = context.model, context.model.tensors
+        self._checksums: dict[str, float] = {}
 
-    def owned(self) -> dict[str, Tensor]:
-        return {**self._context.model.state(), **self._weights.parameters}
+    def describe(self, data: DataFacts | None) -> Ready:
+        task, model, keys = self._context.task, self._model, self._tensors.keys
+        stored = self._tensors.stored(model.owned)
+        self._checksums = {key: _checksum(tensor) for key, tensor in stored.items()}
+        return Ready(
+            tensors={key: TensorFacts(shape=list(stored[key].shape), checksum=self._checksums[key]) for key in stored},
+            borrowed=list(self._tensors.stored(model.borrowed_names)),
+            trainable=list(self._weights.parameters),
+            changing=self._changing_keys(),
+            dtypes={keys[name]: str(dtype) for name, dtype in self._weights.model_dtypes.items() if name in keys},
+            aliases=model.aliases,
+            data=data,
+            evaluates=task.eval_data is not None,
+            saves=task.save is not None,
+            logs=task.log is not None,
+        )
 
-    def describe(self) -> dict[str, Any]:
-        """What the coordinator compares between workers, and with a checkpoint."""
-        task, model = self._context.task, self._context.model
-        first_sample = tree_leaves(load_batch(task, task.data, [0], self._context.spec.seed))
-        return {
-            "shapes": {name: list(tensor.shape) for name, tensor in self.owned().items()},
-            "checksums": {name: _checksum([tensor]) for name, tensor in self.owned().items()},
-            "borrowed": list(model.borrowed()),
-            "trainable": list(self._weights.parameters),
-            "aliases": model.aliases,
-            "epochSize": len(task.data),
-            "dataChecksum": _checksum(leaf for leaf in first_sample if isinstance(leaf, Tensor)),
-            "evaluates": task.eval_data is not None,
-            "saves": task.save is not None,
-        }
-
-    def restore(self, messages: Iterable[Message], begin: Message, optimizer: StageOptimizer) -> None:
-        live = {**self.owned(), **self._context.model.borrowed()}
-        tensors = {}
-        for message in messages:
-            for key, tensor in zip(message["keys"], message.tensors, strict=True):
+    def restore(self) -> tuple[Begin, OptimizerState, dict[str, Tensor]]:
+        """Take in a checkpoint's weights as they come. Returns what follows them, and its optimizer state and ema."""
+        mailbox, others = self._context.mailbox, {}
+        while mailbox[Part] or not mailbox[Begin]:
+            if not mailbox[Part]:
+                mailbox.wait("paused")
+                continue
+            for key, tensor in mailbox[Part].popleft().tensors.items():
                 if key.startswith(WEIGHTS):
-                    live[key.removeprefix(WEIGHTS)].data.copy_(tensor)
+                    self._tensors.restore(key.removeprefix(WEIGHTS), tensor)
                 else:
-                    tensors[key] = tensor
-        saved = {name: unflatten(state, tensors) for name, state in begin["optimizer"].items()}
-        optimizer.restore(saved, begin["offset"])
+                    others[key] = tensor
+        begin = mailbox[Begin].popleft()
+        self._restore_sources(begin)
+        by_name = {name: unflatten(state, others) for name, state in begin.optimizer.items()}
+        ema = {key.removeprefix(EMA): tensor for key, tensor in others.items() if key.startswith(EMA)}
+        return begin, OptimizerState(by_name, unflatten(begin.optimizer_extra, others)), ema
 
-    def send(self, control: Control, optimizer: StageOptimizer) -> dict[str, Any]:
-        """Stream the tensors to server 0, and return the rest of the optimizer's state.
+    def snapshot(self, optimizer: OptimizerState, ema: dict[str, Tensor], link: Link) -> partial[None]:
+        """Copy to the host what training will change. The function that it returns sends it all, from any thread."""
+        prefix = f"{OPTIMIZER}{self._context.id.worker}/"
+        tensors = {EMA + name: value for name, value in ema.items()}
+        by_name = {name: flatten(state, prefix + name, tensors) for name, state in optimizer.by_name.items()}
+        extras: dict[str, Any] = {}
+        if optimizer.extra is not None:
+            key = stage_key(list(self._weights.parameters))
+            extras[key] = flatten(optimizer.extra, prefix + key, tensors)
+        steady: dict[str, Tensor] = {}
+        if self._context.id.worker == 0:
+            changing = set(self._changing_keys())
+            for key, tensor in self._tensors.stored(self._model.owned).items():
+                # A hook may change frozen weights too, as it does those of a teacher that follows its student.
+                if key in changing or _checksum(tensor) != self._checksums.get(key):
+                    tensors[WEIGHTS + key] = tensor
+                else:
+                    steady[key] = tensor
+        copies = {key: _values(tensor).to("cpu", copy=True) for key, tensor in tensors.items()}
+        return partial(self._send, copies, steady, Saved(optimizer=by_name, optimizer_extras=extras, sources={}), link)
 
-        After a wave all workers have the same weights, and in synchronous mode the same optimizer state too.
-        """
-        worker = self._context.id.worker
-        tensors = {WEIGHTS + name: tensor for name, tensor in self.owned().items() if worker == 0}
-        rest = {}
-        if worker == 0 or self._context.plan.sync.mode == "wsp":
-            prefix = f"{OPTIMIZER}{worker}/"
-            rest = {name: flatten(state, prefix + name, tensors) for name, state in optimizer.state().items()}
-        for part in parts(tensors.items()):
-            for key, tensor in part.items():
-                _check(key, tensor)
-            control.link.send(Message("part", {"keys": list(part)}, list(part.values())), "checkpoint")
-            control.link.flush()
-        return rest
+    def _send(self, copies: dict[str, Tensor], steady: dict[str, Tensor], saved: Saved, link: Link) -> None:
+        if self._context.device.type == "cuda":
+            torch.cuda.set_device(self._context.device)
+        saved.sources = self._tensors.sources(
+            name for name in self._model.owned if self._tensors.keys.get(name) in steady
+        )
+
+        def tensors() -> Iterator[tuple[str, Tensor]]:
+            while copies:  # each is freed once it is sent
+                yield copies.popitem()
+            yield from ((WEIGHTS + key, _values(steady[key])) for key in steady if key not in saved.sources)
+
+        for part in parts(tensors()):
+            on_host = {key: _checked(key, tensor.cpu()) for key, tensor in part.items()}
+            link.send(Part(tensors=on_host), "checkpoint")
+            link.flush()
+        link.send(saved)
+        return_free_memory()
+
+    def _restore_sources(self, begin: Begin) -> None:
+        """The task has loaded these weights itself, but perhaps from files that have changed since."""
+        held = [*self._model.owned, *self._model.borrowed_names]
+        own = self._tensors.sources(name for name in held if self._tensors.keys.get(name) in begin.sources)
+        for key, source in begin.sources.items():
+            if key not in own:
+                self._tensors.restore(key, read_source(source))
+            elif own[key].sha256 != source.sha256:
+                raise HetPipeError(
+                    f"cannot resume: the frozen weight {key} in {own[key].file} is not the one that the checkpoint was "
+                    f"trained with, which was in {source.file}; load the same revision of the model"
+                )
+
+    def _changing_keys(self) -> list[str]:
+        keys = self._tensors.keys
+        return [keys[name] for name in (*self._weights.parameters, *self._model.changing_buffers()) if name in keys]
 
 
-def _check(key: str, tensor: Tensor) -> None:
-    """Masks and the observers of quantisation hold infinities by design. Trainable weights are checked every wave."""
-    if not tensor.is_floating_point() or tensor.element_size() == 1:
-        return
-    if (tensor.isnan() if key.startswith(WEIGHTS) else ~tensor.isfinite()).any():
+def _values(tensor: Tensor) -> Tensor:
+    return (values_of(tensor) if is_absent(tensor) else tensor).detach()
+
+
+def _checked(key: str, tensor: Tensor) -> Tensor:
+    """Masks and the observers of quantisation hold infinities by design. Trainable weights were checked before."""
+    suspect = tensor.is_floating_point() and tensor.element_size() > 1 and not tensor.sum().isfinite()
+    if suspect and (tensor.isnan() if key.startswith(WEIGHTS) else ~tensor.isfinite()).any():
         raise Failure("NotFinite", f"{key} holds NaN or infinite values, so no checkpoint was written")
+    return tensor
 
 
-def _checksum(tensors: Iterable[Tensor]) -> float:
-    """Tells different values apart, but not the last bits, which may differ between machines."""
-    total = 0.0
-    for tensor in tensors:
-        if tensor.layout == torch.strided and not tensor.is_complex():
-            sample = tensor.detach().flatten()[:: max(1, tensor.numel() // 61)].cpu().double().nan_to_num(0, 0, 0)
-            total += float(sample.abs() @ torch.arange(1, len(sample) + 1, dtype=torch.float64))
-    return total
+def _checksum(tensor: Tensor) -> float:
+    """Tells different values apart from a few of them, so that a mapped weight stays on the disk."""
+    if is_absent(tensor) or tensor.layout != torch.strided or tensor.is_complex():
+        return 0.0
+    sample = tensor.detach().flatten()[:: max(1, tensor.numel() // _SAMPLED_VALUES)].cpu().double().nan_to_num(0, 0, 0)
+    return float(sample.abs() @ torch.arange(1, len(sample) + 1, dtype=torch.float64))

@@ -3,57 +3,45 @@
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from hetpipe.protocol import Verdict, WaveReport
+from hetpipe.stage.buffers import BufferAverage
+from hetpipe.stage.context import StageContext
+from hetpipe.stage.ema import Ema
 from hetpipe.stage.exchange import Fragment
-from hetpipe.stage.optimizer import StageOptimizer, clip_factor, gradient_norm
+from hetpipe.stage.flat import shaped_views
+from hetpipe.stage.gradients import clip_factor, gradient_norm
+from hetpipe.stage.optimizer import StageOptimizer
 from hetpipe.stage.replica import Replica
+from hetpipe.stage.step import Step
 from hetpipe.stage.weights import Weights
-from hetpipe.transport.control import Control
-from hetpipe.transport.wire import Message
-from hetpipe_core.formats.plan import Plan
-from hetpipe_core.wsp.rules import Rules
-from hetpipe_core.wsp.samples import SampleSchedule
-
-
-@dataclass
-class Gradients:
-    """Of one minibatch's mean loss, times `scale`. There are none if it was skipped or overflowed."""
-
-    offset: int
-    count: float = 0.0
-    loss: float = 0.0
-    scale: float = 1.0
-    norm: float = 0.0
-    overflowed: bool = False
-    by_name: dict[str, Tensor] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
 class Updates(ABC):
-    plan: Plan
-    deal: SampleSchedule
+    """A rule for updating the weights. It also reports each wave to the coordinator."""
+
+    context: StageContext
     weights: Weights
     optimizer: StageOptimizer
     fragments: list[Fragment]
-    control: Control
-    buffers: Callable[[], Mapping[str, Tensor]]
+    ema: Ema | None
 
     def __post_init__(self) -> None:
         self.merged = 0
         """The minibatch up to which the weights include every worker's updates."""
-        self._minibatches = 0
-        self._rules = Rules.of(self.plan)
-        self._count = self._loss = 0.0
-        self._unsettled = 0
+        self.minibatches = 0
+        self._plan, self._rules = self.context.plan, self.context.rules
+        self._buffers = BufferAverage(self.context.model)
+        self._wave = WaveReport(wave=0)
+        self._applied = self._unsettled = 0
 
     @abstractmethod
-    def _absorb(self, gradients: Gradients) -> None: ...
+    def _absorb(self, step: Step) -> None: ...
 
     @abstractmethod
     def push(self) -> None:
@@ -70,14 +58,23 @@ class Updates(ABC):
     def clock(self) -> int:
         return self.merged // self._rules.wave_length
 
-    def absorb(self, gradients: Gradients) -> None:
-        self._minibatches += 1
-        self._count += gradients.count
-        self._loss += gradients.count * gradients.loss
-        self._absorb(gradients)
+    def absorb(self, step: Step) -> None:
+        wave = self._wave
+        self.minibatches = step.minibatches[-1]
+        if not step.troubles:
+            wave.count += step.count
+            wave.loss += step.loss
+        if step.applies:
+            self._applied += 1
+            wave.square_norm += step.norm**2
+        if step.loaded:
+            wave.samples += sum(minibatch.samples.size for minibatch in step.loaded.values())
+            wave.data_state = step.loaded[self.minibatches].state
+            wave.troubles += step.described_troubles()
+        self._absorb(step)
 
     def is_due(self) -> bool:
-        return self._rules.ends_wave(self._minibatches)
+        return self._rules.ends_wave(self.minibatches)
 
     def holds_back(self, clock: int) -> bool:
         """Whether the stage has trained this many waves, and must `flush` to come to rest there."""
@@ -86,25 +83,30 @@ class Updates(ABC):
     def flush(self) -> None:  # noqa: B027
         """Push the steps that are not due yet."""
 
-    def settle(self, verdict: Message) -> None:
-        """The coordinator's answer to a report: the buffers, averaged over the workers."""
+    def settle(self, verdict: Verdict) -> None:
+        """Take in the coordinator's answer to a report."""
         self._unsettled -= 1
-        buffers = self.buffers()
-        for name, value in zip(verdict["buffers"], verdict.tensors, strict=True):
-            if value.is_floating_point() or not (self._unsettled or self._count):  # a counter must not go back
-                buffers[name].data.copy_(value)
+        self._buffers.apply(verdict.buffers)
 
     def rests_at(self, clock: int) -> bool:
         """Whether the stage holds exactly the state after this many waves."""
-        return self._minibatches == clock * self._rules.wave_length <= self.merged and not self._unsettled
+        return self.minibatches == clock * self._rules.wave_length <= self.merged and not self._unsettled
 
-    def _report(self, wave: int, **fields: Any) -> None:
-        buffers = self.buffers() if len(self.plan.workers) > 1 else {}
-        wants_verdict = bool(buffers) or self.plan.sync.mode == "synchronous"
-        self._unsettled += wants_verdict
-        fields |= {"wave": wave, "count": self._count, "loss": self._loss, "wantsVerdict": wants_verdict}
-        self.control.tell("wave", [value.clone() for value in buffers.values()], buffers=list(buffers), **fields)
-        self._count = self._loss = 0.0
+    def _step(self, gradients: dict[str, Tensor], factor: float, offset: int) -> None:
+        with self.weights.updating():
+            self.optimizer.step(gradients, factor, offset)
+        if self.ema is not None and (self._rules.synchronous or not self.fragments):
+            self.ema.follow_step()
+
+    def _report(self) -> None:
+        wave = self._wave
+        wave.square_norm /= self._applied or 1
+        wave.learning_rate, wave.seconds = self.optimizer.learning_rate, self.context.timeline.take_seconds()
+        wave.buffers = self._buffers.report() if len(self._plan.workers) > 1 else {}
+        wave.wants_verdict = bool(wave.buffers) or self._rules.synchronous
+        self._unsettled += wave.wants_verdict
+        self.context.control.tell(wave)
+        self._wave, self._applied = WaveReport(wave=wave.wave + 1), 0
 
 
 class WspUpdates(Updates):
@@ -112,8 +114,10 @@ class WspUpdates(Updates):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._clip = self.plan.sync.clip_norm * math.sqrt(len(self.weights.flat) / self.plan.trainable_values)
-        self._replicas = [Replica(fragment, self.weights) for fragment in self.fragments]
+        first, end = self.context.stage.span
+        self._clip = self._plan.sync.clip_norm * math.sqrt((end - first) / self._plan.trainable_values)
+        seeds = self.context.id.worker == 0
+        self._replicas = [Replica(fragment, self.weights, self.ema, seeds) for fragment in self.fragments]
         self._due = {replica.fragment.due % self._rules.wave_length: replica for replica in self._replicas}
         if not self._replicas:
             self.merged = sys.maxsize
@@ -128,82 +132,89 @@ class WspUpdates(Updates):
         self.merged = min(replica.merged for replica in self._replicas)
 
     def is_due(self) -> bool:
-        return self._rules.ends_wave(self._minibatches) or self._minibatches % self._rules.wave_length in self._due
+        return self._rules.ends_wave(self.minibatches) or self.minibatches % self._rules.wave_length in self._due
 
     def push(self) -> None:
-        if replica := self._due.get(self._minibatches % self._rules.wave_length):
-            replica.push(self._minibatches)
-        elif not self._replicas:
-            self.weights.check()
-        if self._rules.ends_wave(self._minibatches):
-            self._report(self._rules.wave_of(self._minibatches))
+        if replica := self._due.get(self.minibatches % self._rules.wave_length):
+            replica.push(self.minibatches)
+        if self._rules.ends_wave(self.minibatches):
+            self._report()
 
     def holds_back(self, clock: int) -> bool:
-        trained = self._minibatches == clock * self._rules.wave_length
-        return trained and any(replica.pushed < self._minibatches for replica in self._replicas)
+        trained = self.minibatches == clock * self._rules.wave_length
+        return trained and any(replica.pushed < self.minibatches for replica in self._replicas)
 
     def flush(self) -> None:
         for replica in self._replicas:
-            if replica.pushed < self._minibatches:
-                replica.push(self._minibatches)
+            if replica.pushed < self.minibatches:
+                replica.push(self.minibatches)
 
-    def _absorb(self, gradients: Gradients) -> None:
-        factor = clip_factor(gradients.norm / gradients.scale, self._clip) / gradients.scale
-        with self.weights.updating(skipped=not gradients.by_name):
-            self.optimizer.step(gradients.by_name, factor, gradients.offset)
+    def _absorb(self, step: Step) -> None:
+        if step.applies:
+            self._step(step.gradients, clip_factor(step.norm, self._clip) / step.weight, step.offset)
+        else:
+            with self.weights.updating(skipped=True):
+                pass
         for replica in self._replicas:
-            replica.count += gradients.count
+            replica.count += 0 if step.troubles else step.count
 
 
 class SynchronousUpdates(Updates):
     """The servers average each wave's gradients. Every worker then takes the same step, so their optimizers agree.
 
     The coordinator's verdict brings what no stage knows alone: the whole gradient's norm, the parameters that no
-    worker used, and whether anything overflowed.
+    worker used, and whether the step must be skipped.
     """
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._sum = torch.zeros_like(self.weights.flat)
-        self._sums = self.weights.split(self._sum)
-        self._used: set[str] = set()
-        self._overflowed = False
+        self._gradients: dict[str, Tensor] = {}
+        self._factor = 1.0
+        """It turns those into the mean gradient."""
+        self._count = 0.0
         self._awaiting_mean = False
+
+    def push(self) -> None:
+        self._awaiting_mean = True
+        for fragment in self.fragments:  # there is one at most
+            fragment.push(self.clock, self._count, self._mean_on_host(fragment) if self._count else None)
 
     def can_catch_up(self, limit: int) -> bool:
         return self._awaiting_mean and all(fragment.clock > self.clock for fragment in self.fragments)
 
     def catch_up(self, limit: int) -> None:
-        if self.fragments:
-            self._sum.copy_(self.fragments[0].take(self.clock + 1, {}), non_blocking=True)
-        norm = gradient_norm(self._sums.values()) if self.plan.sync.clip_norm else 0.0
-        unused = [name for name in self._sums if name not in self._used]
-        self._report(self.clock, norm=norm, unused=unused, overflowed=self._overflowed)
+        for fragment in self.fragments:
+            means = shaped_views(fragment.take(self.clock + 1).values, self.weights.masters)
+            self._wave.square_norm = float(gradient_norm(means.values())) ** 2  # on the host, so nothing waits
+            self._gradients = {name: mean.to(self.context.device, non_blocking=True) for name, mean in means.items()}
+            self._factor = 1.0
+        self._report()
         self._awaiting_mean = False
 
-    def settle(self, verdict: Message) -> None:
+    def settle(self, verdict: Verdict) -> None:
         super().settle(verdict)
-        if not verdict["overflowed"]:
-            unused = set(verdict["unused"])
-            means = {name: mean for name, mean in self._sums.items() if name not in unused}
-            factor = clip_factor(verdict["norm"], self.plan.sync.clip_norm)
-            self.optimizer.step(means, factor, self.deal.wave(self.clock).offset)
-            self.weights.check()
-        self._sum.zero_()
-        self._used.clear()
-        self._overflowed = False
+        if (joint := verdict.step) is not None:
+            unused = set(joint.unused)
+            used = {name: gradient for name, gradient in self._gradients.items() if name not in unused}
+            self._step(used, self._factor * clip_factor(joint.norm, self._plan.sync.clip_norm), joint.offset)
+        self._gradients = {}
         self.merged += self._rules.wave_length
 
-    def _absorb(self, gradients: Gradients) -> None:
-        self._overflowed |= gradients.overflowed
-        if gradients.by_name:
-            self._used.update(gradients.by_name)
-            sums = [self._sums[name] for name in gradients.by_name]
-            torch._foreach_add_(sums, list(gradients.by_name.values()), alpha=gradients.count / gradients.scale)
+    def _absorb(self, step: Step) -> None:
+        self.weights.use_masters()
+        self._gradients, self._count = step.gradients, step.count if step.applies else 0.0
+        self._factor = 1 / step.weight if step.applies else 1.0
+        self._wave.unused = [name for name in self.weights.masters if name not in step.gradients]
+        self._wave.spoiled = step.overflowed or bool(step.troubles)
 
-    def push(self) -> None:
-        if self._count:
-            self._sum /= self._count
-        if self.fragments:
-            self.fragments[0].push(self.clock, self._sum, self._count)
-        self._awaiting_mean = True
+    def _mean_on_host(self, fragment: Fragment) -> Tensor:
+        """It frees the gradients on the device, where the mean of all workers will take their place."""
+        values = fragment.new_values()
+        if self._gradients and self._factor != 1:
+            torch._foreach_mul_(list(self._gradients.values()), self._factor)
+        for name, view in shaped_views(values, self.weights.masters).items():
+            if name in self._gradients:
+                view.copy_(self._gradients.pop(name).to_dense(), non_blocking=True)
+            else:
+                view.zero_()
+        return values

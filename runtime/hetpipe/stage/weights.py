@@ -1,34 +1,22 @@
-"""A stage's trainable weights as one flat tensor, and the versions of it that minibatches use."""
+"""A stage's trainable weights: the masters that the optimizer steps, and the versions that minibatches use.
+
+The model keeps the user's own Parameter objects, with their hooks and attributes. Only their `.data` moves: it points
+at a minibatch's version during that minibatch's passes, and at the masters during an optimizer step.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from hetpipe.failures import Failure
+from hetpipe.stage.flat import FlatIndex
 from hetpipe_core.api.job import WeightVersion
 from hetpipe_core.errors import HetPipeError
 
-
-class Checkout(NamedTuple):
-    """The weights of one minibatch, from its forward pass to its backward pass."""
-
-    leaves: Mapping[str, Tensor]
-    """These get the gradients."""
-    dtypes: Mapping[str, torch.dtype]
-
-    def for_model(self) -> Mapping[str, Tensor]:
-        if not self.dtypes:
-            return self.leaves
-        return {name: leaf.to(self.dtypes.get(name, leaf.dtype)) for name, leaf in self.leaves.items()}
-
-    def take_gradients(self) -> dict[str, Tensor]:
-        gradients = {name: leaf.grad for name, leaf in self.leaves.items() if leaf.grad is not None}
-        for leaf in self.leaves.values():
-            leaf.grad = None
-        return gradients
+Version = Mapping[str, Tensor]
+"""A value for each weight, in the model's own types."""
 
 
 def master_dtype(model: nn.Module) -> torch.dtype:
@@ -40,87 +28,130 @@ def master_dtype(model: nn.Module) -> torch.dtype:
 
 
 class Weights:
-    """`parameters` are views of `flat`, so the optimizer's steps land in it.
+    """With `stash`, each minibatch gets a copy, because the masters change before its backward pass.
 
-    With `stash`, each minibatch gets a copy, because the weights change before its backward pass. Without it the
-    minibatch uses the parameters themselves.
+    With `history`, old versions are kept until a minibatch asks for a later one.
     """
 
     def __init__(
         self,
         trainable: Mapping[str, nn.Parameter],
         dtype: torch.dtype,
-        device: torch.device,
         version: WeightVersion = "newest",
         stash: bool = False,
         history: bool = False,
     ) -> None:
-        self.stash = stash
+        self.parameters, self.dtype, self.stash = dict(trainable), dtype, stash
         self.updates = 0
-        self._shapes = {name: parameter.shape for name, parameter in trainable.items()}
-        self._dtypes = {name: parameter.dtype for name, parameter in trainable.items() if parameter.dtype != dtype}
-        self.flat = torch.empty(sum(p.numel() for p in trainable.values()), dtype=dtype, device=device)
-        self.parameters: dict[str, nn.Parameter] = {}
-        for name, view in self.split(self.flat).items():
-            view.copy_(trainable[name].detach())
-            self.parameters[name] = nn.Parameter() if name in self._dtypes else trainable[name]
-            self.parameters[name].data = view
-        self._last_update = torch.zeros_like(self.flat) if stash and version == "predicted" else None
-        self._history: dict[int, Tensor] | None = {} if history else None
-        self._copy: Tensor | None = None
+        self.model_dtypes = {name: weight.dtype for name, weight in trainable.items() if weight.dtype != dtype}
+        """Of the weights that the model holds in another type than their masters."""
+        self.masters: dict[str, Tensor] = {}
+        for name, parameter in trainable.items():
+            # A copy of its own is aligned as kernels want it, keeps channels_last, and is not mapped from a file.
+            parameter.data = self.masters[name] = parameter.data.to(dtype, copy=True)
+        self._in_use: Version = self.masters
+        self._newest: Version | None = None
+        self._history: dict[int, dict[str, Tensor]] | None = {} if history else None
+        self._last_update: list[Tensor] = []
+        if stash and version == "predicted":
+            self._last_update = [torch.zeros_like(master) for master in self.masters.values()]
 
-    def split(self, flat: Tensor) -> dict[str, Tensor]:
-        parts = flat.split([shape.numel() for shape in self._shapes.values()]) if self._shapes else ()
-        return {name: part.view(shape) for (name, shape), part in zip(self._shapes.items(), parts, strict=True)}
-
-    def current(self) -> Checkout:
-        return Checkout(self.parameters, self._dtypes)
-
-    def checkout(self, ahead: int, updates: int | None = None) -> Checkout:
+    def checkout(self, ahead: int = 0, updates: int | None = None) -> Version:
         """`ahead` updates will be applied before this minibatch's backward pass. `updates` asks for an old version."""
         if self._history is not None and updates is not None:
-            self._history = {count: flat for count, flat in self._history.items() if count >= updates}
+            self._history = {count: kept for count, kept in self._history.items() if count >= updates}
             if updates < self.updates:
-                return self._lend(self._history[updates])
-        if not self.stash:
-            return self.current()
-        if self._last_update is not None and ahead:
-            return self._lend(torch.add(self.flat, self._last_update, alpha=ahead))
-        if self._copy is None:
-            self._copy = self.flat.clone()
-        return self._lend(self._copy)
+                return self._as_model(self._history[updates], copy=False)
+        if self._last_update and ahead:
+            predicted = torch._foreach_add(list(self.masters.values()), self._last_update, alpha=ahead)
+            return self._as_model(dict(zip(self.masters, predicted, strict=True)), copy=False)
+        if not (self.stash or self.model_dtypes):
+            return self.masters
+        if self._newest is None:
+            self._newest = self._as_model(self.masters, copy=self.stash)
+        return self._newest
+
+    def use(self, version: Version) -> None:
+        """Make the model compute with this version."""
+        if version is not self._in_use:
+            for name, parameter in self.parameters.items():
+                parameter.data = version[name]
+            self._in_use = version
+
+    def use_masters(self) -> None:
+        """Point the parameters at the masters, and keep what the user's code has written to them meanwhile."""
+        if self._in_use is self.masters or not self.stash:
+            self._keep_writes()
+        self.use(self.masters)
+        self._newest = None
 
     @contextmanager
-    def updating(self, skipped: bool) -> Iterator[None]:
-        """Wraps each minibatch's optimizer step. A skipped one counts too, so that all stages number versions alike."""
+    def updating(self, skipped: bool = False) -> Iterator[None]:
+        """Wraps each optimizer step. A skipped one counts too, so that all stages number their versions alike."""
+        self.use_masters()
+        masters = list(self.masters.values())
         if self._history is not None:
-            self._history[self.updates] = self.flat.clone() if self._copy is None else self._copy
-        if self._last_update is not None and not skipped:
-            self._last_update.copy_(self.flat)
-        yield
-        if self._last_update is not None and not skipped:
-            torch.sub(self.flat, self._last_update, out=self._last_update)
+            self._history[self.updates] = {name: master.clone() for name, master in self.masters.items()}
+        if self._last_update and not skipped:
+            torch._foreach_copy_(self._last_update, masters)
+        # Autograd would take the step for a change to what minibatches in flight have saved, but they saved copies.
+        with torch.autograd._unsafe_preserve_version_counter(tuple(self.parameters.values()) if self.stash else ()):
+            yield
+        self._keep_writes()
+        if self._last_update and not skipped:
+            torch._foreach_neg_(self._last_update)
+            torch._foreach_add_(self._last_update, masters)
         self.updates += 1
-        self._copy = None
 
-    def rebase(self, parts: list[Tensor], base: Tensor, pulled: Tensor) -> None:
-        """Replace the `base` that these views of `flat` were built on, and keep the updates made since."""
-        bases = list(base.split_with_sizes([part.numel() for part in parts]))
+    def rebase(self, index: FlatIndex, base: Tensor, pulled: Tensor) -> None:
+        """Replace the `base` that these values were built on, and keep the updates made since. Both are on the host."""
+        self.use_masters()
         kept = self._history or {}
-        for count, flat in kept.items():  # a stage that keeps versions has one fragment
-            kept[count] = flat.clone()  # a minibatch may be using it
-            parts, bases = [*parts, kept[count]], [*bases, base]
-        torch._foreach_sub_(parts, bases)
-        base.copy_(pulled, non_blocking=True)
-        torch._foreach_add_(parts, bases)
-        self._copy = None
+        for count, old in kept.items():
+            kept[count] = {name: value.clone() for name, value in old.items()}  # a minibatch may be using it
+        for version in (self.masters, *kept.values()):
+            for view, before, after in zip(index.views(version), index.split(base), index.split(pulled), strict=True):
+                view.sub_(before.to(view.device, non_blocking=True)).add_(after.to(view.device, non_blocking=True))
 
     def check(self) -> None:
-        if not self.flat.sum().isfinite():
-            for name, value in self.parameters.items():
-                if not value.isfinite().all():
-                    message = f"an optimizer step made {name} NaN or infinite; try a lower learning rate"
-                    raise Failure("NotFinite", message)
+        """It waits for the card, so it is for a stage at rest or in trouble."""
+        sums = [master.sum() for master in self.masters.values()]
+        if sums and not torch.stack(sums).isfinite().all():
+            for name, master in self.masters.items():
+                if not master.isfinite().all():
+                    raise not_finite_weight(name)
 
-    def _lend(self, flat: Tensor) -> Checkout:
-        return Checkout({name: view.requires_grad_() for name, view in self.split(flat).items()}, self._dtypes)
+    def _as_model(self, values: Mapping[str, Tensor], copy: bool) -> Version:
+        return {name: value.to(self.model_dtypes.get(name, self.dtype), copy=copy) for name, value in values.items()}
+
+    def _keep_writes(self) -> None:
+        """An optimizer, a forward pass or an RNN's flatten_parameters may have assigned to `.data`, or clamped it."""
+        for name, parameter in self.parameters.items():
+            master = self.masters[name]
+            if parameter.data_ptr() == master.data_ptr():
+                continue
+            now = parameter.data
+            if now.shape != master.shape:
+                raise HetPipeError(f"the task's code changed the shape of {name} while training")
+            if now.dtype == master.dtype:
+                master.copy_(now)
+            else:  # where it is only the master rounded, the master knows better
+                torch.where(now == master.to(now.dtype), master, now, out=master)
+            parameter.data = master
+
+
+def not_finite_weight(name: str) -> Failure:
+    return Failure("NotFinite", f"an optimizer step made {name} NaN or infinite; try a lower learning rate")
+
+
+@contextmanager
+def refusing_writes(parameters: Mapping[str, nn.Parameter]) -> Iterator[None]:
+    """Wraps a forward pass on a copy of the weights, where a write to them would be lost. It waits for the card."""
+    before = {name: parameter.detach().abs().sum(dtype=torch.float32) for name, parameter in parameters.items()}
+    yield
+    for name, parameter in parameters.items():
+        if before[name] != parameter.detach().abs().sum(dtype=torch.float32) and before[name].isfinite():
+            raise HetPipeError(
+                f"the model's forward pass changes the parameter {name}, which a stage with several minibatches in "
+                "flight cannot keep; set spec.plan.inFlight to 1, or change it in a hook of the optimizer"
+            )

@@ -1,4 +1,5 @@
 """Carries messages between the processes of one attempt, over torch.distributed.
 
-Read `wire` (the bytes), `link` (two processes), `mesh` (all of them), then `heartbeat`.
+Read `wire` (the bytes), `link` (two processes), `mesh` (all of them), then `heartbeat` and `control`.
+`staging`, `nccl` and `turns` are the CUDA path.
 """

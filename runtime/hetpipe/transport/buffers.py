@@ -19,14 +19,14 @@ class Buffers:
     def __init__(self) -> None:
         self._spares: deque[Tensor] = deque(maxlen=MOST_SPARES)
 
-    def lend(self, layout: TensorSpec) -> Tensor:
+    def lend(self, spec: TensorSpec) -> Tensor:
         """For one thread. Any thread may drop the tensor."""
-        if layout.size < SMALLEST_BYTES:
-            return layout.allocate()
-        buffer = self._take(layout.size)
-        loan = buffer.numpy()[: layout.size]
+        if spec.size < SMALLEST_BYTES:
+            return spec.allocate()
+        buffer = self._take(spec.size)
+        loan = buffer.numpy()[: spec.size]
         weakref.finalize(loan, self._spares.append, buffer).atexit = False
-        return torch.from_numpy(loan).view(dtype_named(layout.dtype)).view(layout.shape).detach()
+        return torch.from_numpy(loan).view(dtype_named(spec.dtype)).view(spec.shape).detach()
 
     def _take(self, size: int) -> Tensor:
         for _ in range(len(self._spares)):

@@ -11,22 +11,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hetpipe.failures import Failure
+from hetpipe.failures import Failure, is_device_fault, is_out_of_memory
 from hetpipe.metrics import Traffic
+from hetpipe.protocol import Message
 from hetpipe.transport.buffers import Buffers
 from hetpipe.transport.staging import Staging
-from hetpipe.transport.wire import FRAME_BYTES, Message, TensorSpec, decode, encode, frame_size, raw
+from hetpipe.transport.turns import Turns
+from hetpipe.transport.wire import FRAME_BYTES, TensorSpec, decode, encode, frame_size, raw, take_apart
 
 FOREVER = timedelta(days=3650)
 """A wait that times out closes its group, and a long wait on the clock is healthy. Heartbeats find silent peers."""
+SENDER, RECEIVER = 0, 1
+_DATA, _SIGNAL = 0, 1
 
 Handler = Callable[[Message], None]
-Destination = Callable[[Message], Tensor | None]
+Destination = Callable[[Message], Tensor]
+"""Gets a message whose one tensor has not arrived yet, and says where to put that."""
 
 
 @dataclass(frozen=True)
 class Lane:
-    """The groups for one direction, with the sender as rank 0.
+    """The groups for one direction of a link.
 
     Gloo's receiver asks for each tensor. In a group that carried both directions, those requests would queue behind
     the tensors going the other way.
@@ -34,9 +39,27 @@ class Lane:
 
     gloo: Any
     nccl: Any = None
+    turns: Turns | None = None
 
-    def group_for(self, tensor: Tensor) -> Any:
-        return self.nccl if tensor.is_cuda else self.gloo
+    def carry(self, parts: list[Tensor], rank: int) -> None:
+        """Send or receive these bytes, according to this end's rank."""
+        for work in [_start(self.gloo, part, rank) for part in parts if not part.is_cuda]:
+            work.wait(FOREVER)
+        if direct := [part for part in parts if part.is_cuda]:
+            with self.turn(rank):
+                for part in direct:
+                    _start(self.nccl, part, rank).wait()  # this only orders the current stream behind the transfer
+                torch.cuda.current_stream().record_event().synchronize()
+
+    @contextmanager
+    def turn(self, rank: int) -> Iterator[None]:
+        assert self.turns is not None
+        token = [torch.zeros(1, dtype=torch.uint8)]
+        with self.turns.take(
+            signal=lambda: self.gloo.send(token, 1 - rank, _SIGNAL).wait(FOREVER),
+            await_signal=lambda: self.gloo.recv(token, 1 - rank, _SIGNAL).wait(FOREVER),
+        ):
+            yield
 
 
 class Link:
@@ -46,43 +69,48 @@ class Link:
         self, peer: str, outward: Lane, inward: Lane, device: torch.device, count: Callable[[Traffic, int], None]
     ) -> None:
         self.peer = peer
-        self._outward, self._inward = outward, inward
+        self._outward, self._inward, self._device = outward, inward, device
         self._sending, self._receiving = Staging(device), Staging(device)
         self._count, self._buffers = count, Buffers()
-        self._outbox: Queue[tuple[Message, list[Tensor], Any, Traffic]] = Queue()
+        self._outbox: Queue[tuple[Message | Callable[[], Message], Any, Traffic]] = Queue()
 
-    def send(self, message: Message, traffic: Traffic = "control", ready: Any = None) -> None:
-        """The message's tensors must not change afterwards. `ready` is a CUDA event that they wait for."""
-        tensors = [tensor.detach().resolve_conj().resolve_neg().contiguous() for tensor in message.tensors]
-        if any(tensor.is_cuda for tensor in tensors):
-            if self._outward.nccl is None:
-                tensors, ready = self._sending.to_host(tensors)
-            else:
-                ready = torch.cuda.current_stream().record_event()
-        self._outbox.put((Message(message.kind, message.fields), tensors, ready, traffic))
+    def send(self, message: Message | Callable[[], Message], traffic: Traffic = "control") -> None:
+        """The message's tensors must not change afterwards.
+
+        A function is called in the link's thread, once the card has done all that was queued before this call. So it
+        may read tensors' values without making the stage wait for its card.
+        """
+        self._outbox.put((message, self._sending.mark(), traffic))
 
     def flush(self) -> None:
         self._outbox.join()
 
     def send_forever(self) -> None:
+        self._take_device()
         while True:
             self._send(*self._outbox.get())
             self._outbox.task_done()
 
     def receive_forever(self, handler: Handler, destination: Destination | None, to_device: bool) -> None:
-        """`destination` may name the buffer for a message's one tensor."""
+        self._take_device()
         buffer = torch.empty(FRAME_BYTES, dtype=torch.uint8)
         while True:
             handler(self._receive(buffer, destination, to_device))
 
-    def _send(self, message: Message, tensors: list[Tensor], ready: Any, traffic: Traffic) -> None:
-        if ready is not None:
-            ready.synchronize()
-        frame, following = encode(message, tensors)
-        parts = [part for part in (frame[:FRAME_BYTES], frame[FRAME_BYTES:], *map(raw, following)) if len(part)]
-        with self._losing_peer(), self._sending.aside():
-            for part, work in [(part, self._outward.group_for(part).send([part], 1, 0)) for part in parts]:
-                _wait(work, part)
+    def _take_device(self) -> None:
+        """A new thread starts on card 0, and would open a context there."""
+        if self._device.type == "cuda":
+            torch.cuda.set_device(self._device)
+
+    def _send(self, message: Message | Callable[[], Message], ready: Any, traffic: Traffic) -> None:
+        with self._sending.aside(after=ready):
+            envelope, tensors = take_apart(message if isinstance(message, Message) else message())
+            if self._outward.nccl is None:
+                tensors = self._sending.to_host(tensors)
+            frame, following = encode(envelope, tensors)
+            parts = [part for part in (frame[:FRAME_BYTES], frame[FRAME_BYTES:], *map(raw, following)) if len(part)]
+            with self._losing_peer():
+                self._outward.carry(parts, SENDER)
         self._count(traffic, sum(map(len, parts)))
 
     def _receive(self, buffer: Tensor, destination: Destination | None, to_device: bool) -> Message:
@@ -91,46 +119,46 @@ class Link:
         if (size := frame_size(buffer)) > FRAME_BYTES:
             frame = torch.cat([buffer, buffer.new_empty(size - FRAME_BYTES)])
             self._fill([frame[FRAME_BYTES:]])
-        message, layouts, small = decode(frame)
-        target = destination(message) if destination and len(layouts) == 1 else None
+        envelope, specs, small = decode(frame)
         with self._receiving.aside():
-            tensors = [self._allocate(layout, to_device) for layout in layouts] if target is None else [target]
+            if destination is not None and len(specs) == 1:
+                tensors = [destination(envelope.open([torch.empty(0)]))]
+            else:
+                tensors = [self._allocate(spec, to_device) for spec in specs]
             following = []
-            for layout, tensor in zip(layouts, tensors, strict=True):
-                if layout.position is None:
+            for spec, tensor in zip(specs, tensors, strict=True):
+                if spec.position is None:
                     following.append(raw(tensor))
-                elif layout.size:
-                    raw(tensor).copy_(small[layout.position : layout.position + layout.size])
+                elif spec.size:
+                    raw(tensor).copy_(small[spec.position : spec.position + spec.size])
             self._fill(following)
-        message.tensors = [self._receiving.to_device(tensor) for tensor in tensors] if to_device else tensors
-        message.sender, message.seconds = self.peer, time.monotonic() - began
+            if to_device:
+                tensors = [self._receiving.to_device(tensor) for tensor in tensors]
+        message = envelope.open(tensors)
+        message.sender, message.transfer_seconds = self.peer, time.monotonic() - began
         return message
 
-    def _allocate(self, layout: TensorSpec, to_device: bool) -> Tensor:
-        """torch reuses device and pinned memory by itself."""
-        if layout.direct:
-            return layout.allocate(device=self._receiving.device)
-        if to_device and not self._receiving.pinned:
-            return self._buffers.lend(layout)
-        return layout.allocate(pin_memory=self._receiving.pinned)
+    def _allocate(self, spec: TensorSpec, to_device: bool) -> Tensor:
+        """torch reuses device and pinned memory by itself. It never unpins any, so a checkpoint must not be pinned."""
+        if spec.direct:
+            return spec.allocate(device=self._device)
+        if not to_device:
+            return spec.allocate()
+        return spec.allocate(pin_memory=True) if self._device.type == "cuda" else self._buffers.lend(spec)
 
     def _fill(self, parts: list[Tensor]) -> None:
         with self._losing_peer():
-            for part, work in [(part, self._inward.group_for(part).recv([part], 0, 0)) for part in parts]:
-                _wait(work, part)
+            self._inward.carry(parts, RECEIVER)
 
     @contextmanager
     def _losing_peer(self) -> Iterator[None]:
         try:
             yield
-        except torch.OutOfMemoryError:
-            raise
         except RuntimeError as error:
+            if is_out_of_memory(error) or is_device_fault(error):
+                raise
             raise Failure("PeerLost", f"lost the connection to {self.peer}: {error}", self.peer) from None
 
 
-def _wait(work: Any, part: Tensor) -> None:
-    if part.is_cuda:
-        work.wait()  # NCCL only orders the current stream behind the transfer
-    else:
-        work.wait(FOREVER)
+def _start(group: Any, part: Tensor, rank: int) -> Any:
+    return group.send([part], RECEIVER, _DATA) if rank == SENDER else group.recv([part], SENDER, _DATA)

@@ -3,33 +3,26 @@
 It starts with one frame: a length, a JSON header, and the small tensors. Larger tensors follow one by one.
 """
 
+import base64
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from hetpipe import protocol
+from hetpipe.protocol import Message
+
 FRAME_BYTES = 1 << 19
 """Small tensors may fill half of it. Copying that much costs less than the round trip that Gloo needs for each part."""
 _ALIGN = 16
 _DTYPES = {str(dtype): dtype for dtype in vars(torch).values() if isinstance(dtype, torch.dtype)}
-
-
-@dataclass
-class Message:
-    kind: str
-    fields: dict[str, Any] = field(default_factory=dict)
-    tensors: Sequence[Tensor] = ()
-    sender: str = ""
-    seconds: float = 0.0
-    """How long its tensors took to arrive."""
-
-    def __getitem__(self, name: str) -> Any:
-        return self.fields[name]
+_KINDS = {name: kind for name, kind in vars(protocol).items() if isinstance(kind, type) and issubclass(kind, Message)}
+_TENSOR, _BYTES = "\0tensor", "\0bytes"
+"""The keys of the JSON objects that stand for those. No name of a weight or metric is like them."""
 
 
 class TensorSpec(NamedTuple):
@@ -48,6 +41,35 @@ class TensorSpec(NamedTuple):
         return torch.empty(self.shape, dtype=dtype_named(self.dtype), **options)
 
 
+class Envelope(NamedTuple):
+    """A message without its tensors."""
+
+    kind: str
+    fields: str
+    """As JSON."""
+
+    def open(self, tensors: Sequence[Tensor]) -> Message:
+        def restore(item: dict[str, Any]) -> Any:
+            if _BYTES in item:
+                return base64.b64decode(item[_BYTES])
+            return tensors[item[_TENSOR]] if _TENSOR in item else item
+
+        return _KINDS[self.kind].model_validate(json.loads(self.fields, object_hook=restore))
+
+
+def take_apart(message: Message) -> tuple[Envelope, list[Tensor]]:
+    tensors: list[Tensor] = []
+
+    def set_aside(value: Tensor | bytes) -> dict[str, int | str]:
+        if isinstance(value, bytes):
+            return {_BYTES: base64.b64encode(value).decode()}
+        tensors.append(value.detach().resolve_conj().resolve_neg().contiguous())
+        return {_TENSOR: len(tensors) - 1}
+
+    fields = json.dumps(message.model_dump(), default=set_aside, separators=(",", ":"))
+    return Envelope(type(message).__name__, fields), tensors
+
+
 def dtype_named(name: str) -> torch.dtype:
     return _DTYPES[name]
 
@@ -57,18 +79,18 @@ def raw(tensor: Tensor) -> Tensor:
     return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8)
 
 
-def encode(message: Message, tensors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
-    """The frame, and the tensors that must follow it. `tensors` are the message's, made contiguous."""
-    layouts, inline, following, used = [], [], [], 0
+def encode(envelope: Envelope, tensors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """The frame, and the tensors that must follow it."""
+    specs, inline, following, used = [], [], [], 0
     for tensor in tensors:
         fits = tensor.nbytes == 0 or (not tensor.is_cuda and used + tensor.nbytes <= FRAME_BYTES // 2)
-        layouts.append(TensorSpec(str(tensor.dtype), list(tensor.shape), used if fits else None, tensor.is_cuda))
+        specs.append(TensorSpec(str(tensor.dtype), list(tensor.shape), used if fits else None, tensor.is_cuda))
         if not fits:
             following.append(tensor)
         elif tensor.nbytes:
             inline.append((used, tensor))
             used += _aligned(tensor.nbytes)
-    header = json.dumps([message.kind, message.fields, layouts], separators=(",", ":")).encode()
+    header = json.dumps([*envelope, specs], separators=(",", ":")).encode()
     body = _aligned(8 + len(header))
     frame = np.zeros(body + used, np.uint8)
     frame[:8].view("<u4")[:] = (len(header), len(frame))
@@ -82,12 +104,12 @@ def frame_size(start: Tensor) -> int:
     return int(start.numpy()[:8].view("<u4")[1])
 
 
-def decode(frame: Tensor) -> tuple[Message, list[TensorSpec], Tensor]:
-    """The message without its tensors, their layouts, and the bytes of the small ones."""
+def decode(frame: Tensor) -> tuple[Envelope, list[TensorSpec], Tensor]:
+    """The envelope, what its tensors are like, and the bytes of the small ones."""
     data = frame.numpy()
     length = int(data[:8].view("<u4")[0])
-    kind, fields, layouts = json.loads(data[8 : 8 + length].tobytes())
-    return Message(kind, fields), [TensorSpec(*layout) for layout in layouts], frame[_aligned(8 + length) :]
+    kind, fields, specs = json.loads(data[8 : 8 + length].tobytes())
+    return Envelope(kind, fields), [TensorSpec(*spec) for spec in specs], frame[_aligned(8 + length) :]
 
 
 def _aligned(size: int) -> int:

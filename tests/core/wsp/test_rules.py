@@ -124,3 +124,28 @@ def test_a_staggered_fragment_must_be_back_sooner():
 def test_a_push_out_of_turn_is_refused():
     with pytest.raises(ValueError, match="wave 0 was due"):
         ServerClock(2).push(0, 1)
+
+
+@given(
+    stages=st.integers(1, 6),
+    microbatches=st.integers(2, 7),
+    wave_length=st.integers(1, 3),
+    synchronous=st.booleans(),
+    seed=st.integers(0, 2**32),
+)
+def test_microbatches_fill_the_pipeline_but_never_span_two_steps(stages, microbatches, wave_length, synchronous, seed):
+    rules, draw = Rules(1, wave_length, synchronous=synchronous, microbatches=microbatches), random.Random(seed)
+    per_step, total = rules.microbatches_per_step, 3 * wave_length * microbatches
+    pipeline = [StageSchedule(rules, stage, stages, merged=total) for stage in range(stages)]
+    pipeline[0].inputs, most = total, 0
+    while ready := [schedule for schedule in pipeline if schedule.next()]:
+        schedule = ready[0] if most < rules.held(0, stages) else draw.choice(ready)
+        schedule.finish(schedule.next())
+        held = range(schedule.backwards, schedule.forwards)
+        assert len({microbatch // per_step for microbatch in held}) <= 1
+        assert len(held) <= stages - schedule.stage
+        most = max(most, len(held))
+        for earlier, later in itertools.pairwise(pipeline):
+            later.inputs, earlier.gradients = earlier.forwards, later.backwards
+    assert [schedule.backwards for schedule in pipeline] == [total] * stages
+    assert most == min(stages, per_step)

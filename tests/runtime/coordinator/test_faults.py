@@ -5,7 +5,7 @@ import signal
 import pytest
 import torch
 
-from hetpipe.checkpoint.reader import list_checkpoints
+from hetpipe.checkpoint.reader import first_whole, list_checkpoints
 from tests.runtime import tasks
 from tests.runtime.faults import check_blame, fill, small_disk, strike
 from tests.runtime.harness import (
@@ -74,13 +74,13 @@ def test_a_full_disk_is_named_and_the_last_checkpoint_stays(tmp_path):
         assert [path.name for path in list_checkpoints(disk / "out")] == ["000001"]
         ballast.unlink()
         summary = train(longer, plan, disk / "out").summary
-        assert [entry["samples"] for entry in summary["evaluations"]] == [0, 244]
+        assert [entry["samples"] for entry in summary["evaluations"]] == [0, 122, 244]
 
 
 @pytest.mark.parametrize(
     ("fault", "reason", "words"),
     [
-        ("nan", "NotFinite", "position 20 of epoch 1; it arose in the forward pass of stage-1-0"),
+        ("nan", "NotFinite", "it arose in the forward pass of stage-1-0 (the sample at index 20 of Task.data"),
         ("gradient", "NotFinite", "it arose in the backward pass of stage-"),
         ("update", "NotFinite", "weight NaN or infinite"),
         ("memory", "OutOfMemory", "allocate"),
@@ -88,8 +88,13 @@ def test_a_full_disk_is_named_and_the_last_checkpoint_stays(tmp_path):
     ],
 )
 def test_a_failure_is_named_and_nothing_bad_is_saved(fault, reason, words, tmp_path):
-    spec = spec_of(tasks.faulty, args={"fault": fault}, shuffle=False)
+    spec = spec_of(tasks.faulty, args={"fault": fault}, shuffle=False, checkpoint={"everyMinibatches": 1})
     outcome = attempt_outcome(spec, plan_for(spec, [1, 2]), tmp_path)
     assert outcome.reason == reason, outcome
     assert words in outcome.message
-    assert not list_checkpoints(tmp_path)
+    saved = first_whole(list_checkpoints(tmp_path), pytest.fail)
+    if fault in ("nan", "memory"):
+        assert fault == "memory" or saved.state.history.samples == 16
+        assert saved is None or all(tensor.isfinite().all() for _, tensor in saved.tensors(lambda _: True))
+    else:
+        assert saved is None

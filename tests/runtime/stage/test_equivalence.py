@@ -1,15 +1,22 @@
 """Split, multi-process training gives the weights of a plain loop."""
 
-import urllib.request
 from collections import Counter
 
 import pytest
 import torch
-from prometheus_client.parser import text_string_to_metric_families
 from torch.nn import functional as F
 
 from tests.runtime import tasks
-from tests.runtime.harness import assert_same_weights, launch, plain_loop, plan_for, run_until, spec_of, train
+from tests.runtime.harness import (
+    assert_same_weights,
+    launch,
+    plain_loop,
+    plan_for,
+    run_until,
+    sent_bytes,
+    spec_of,
+    train,
+)
 
 SYNCHRONOUS = {"mode": "synchronous"}
 
@@ -29,6 +36,11 @@ SYNCHRONOUS = {"mode": "synchronous"}
             id="relayed pushes, a step kept from an earlier plan, loader processes",
         ),
         pytest.param({}, {"workers": [3], "in_flight": 3, "recompute": True}, id="one pipeline that recomputes"),
+        pytest.param(
+            {"args": {"tied": True}, "clipNorm": 0.3},
+            {"workers": [4, 1], "wave_length": 2, "batch_sizes": [6, 2], "microbatches": 3, "recompute": True},
+            id="microbatches, some of them empty",
+        ),
         pytest.param({"args": {"samples": 5}}, {"workers": [2, 1, 1], "in_flight": 2}, id="less data than a wave"),
     ],
 )
@@ -45,10 +57,10 @@ def test_synchronous_mode_equals_a_plain_loop(fields, layout, tmp_path):
     assert trained.summary["samples"] == 3 * len(plain.data)
 
 
-@pytest.mark.parametrize("stages", [1, 3])
-def test_wsp_with_one_worker_and_one_minibatch_in_flight_equals_a_plain_loop(stages, tmp_path):
-    spec = spec_of(tasks.mlp, minibatches=37, clipNorm=0)
-    trained = train(spec, plan_for(spec, [stages], wave_length=3), tmp_path)
+@pytest.mark.parametrize(("stages", "microbatches"), [(1, 1), (3, 1), (4, 4)])
+def test_wsp_with_one_worker_and_one_minibatch_in_flight_equals_a_plain_loop(stages, microbatches, tmp_path):
+    spec = spec_of(tasks.mlp, args={"tied": microbatches > 1}, minibatches=37, clipNorm=0)
+    trained = train(spec, plan_for(spec, [stages], wave_length=3, microbatches=microbatches), tmp_path)
     assert_same_weights(trained.weights, plain_loop(spec, spec.batch_size), 1e-9)
     assert trained.summary["minibatches"] == 37
 
@@ -77,9 +89,23 @@ def test_frozen_weights_are_neither_pushed_nor_pulled(tmp_path):
         spec, plan_for(spec, [2, 1], in_flight=2, servers=1, slowdowns={(1, 0): 50}), tmp_path, http_port=0
     ) as attempt:
         run_until(attempt, lambda progress: progress.minibatches >= 12)
-        sent = Counter()
-        for port in attempt.http_ports.values():
-            with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as page:
-                for family in text_string_to_metric_families(page.read().decode()):
-                    sent.update({s.labels["kind"]: s.value for s in family.samples if "kind" in s.labels})
+        sent = sum(sent_bytes(attempt).values(), Counter())
     assert 0 < sent["push"] + sent["pull"] < 300 * 300 * 8, "all waves together outweigh one frozen layer"
+
+
+@pytest.mark.parametrize(
+    ("sync", "layout"),
+    [(SYNCHRONOUS, {"in_flight": 2, "wave_length": 4}), ({}, {"microbatches": 4}), ({}, {"in_flight": 3})],
+    ids=["synchronous", "microbatches", "stashing"],
+)
+def test_a_tied_weight_and_its_gradient_travel_directly_and_once_a_step(sync, layout, tmp_path):
+    spec = spec_of(tasks.mlp, args={"tied": True, "width": 200, "samples": 64}, epochs=10_000, sync=sync)
+    plan = plan_for(spec, [[2, 3]], **layout, slowdowns={(0, 1): 5})
+    with launch(spec, plan, tmp_path, http_port=0, trace_dir=str(tmp_path)) as attempt:
+        run_until(attempt, lambda progress: progress.minibatches >= 24)
+        sent = sent_bytes(attempt)
+        steps = (tmp_path / "stage-0-0.jsonl").read_text().count('"name": "update"') + plan.in_flight + 1
+    size = 200 * 200 * 8
+    assert 5 * size < sent["stage-0-0"]["tied"] < 1.01 * size * (steps + 1)  # once more for the evaluation
+    assert 5 * size < sent["stage-0-2"]["tied"] < 1.01 * size * steps
+    assert sent["stage-0-1"].total() < steps * size / 3

@@ -34,10 +34,14 @@ def name_of(value):
     ],
     ids=name_of,
 )
-def test_synchronous_mode_equals_a_plain_loop(function, workers, tmp_path):
+@pytest.mark.parametrize(
+    "layout",
+    [pytest.param({}, id="operators"), pytest.param({"microbatches": 2}, id="microbatches", marks=pytest.mark.slow)],
+)
+def test_synchronous_mode_equals_a_plain_loop(function, workers, layout, tmp_path):
     """Most have 25 samples, so that each epoch ends on a minibatch of one."""
     spec = spec_of(function, epochs=2, shuffle=False, sync=SYNCHRONOUS)
-    plan = plan_for(spec, workers, in_flight=2)
+    plan = plan_for(spec, workers, in_flight=2, **layout)
     trained = train(spec, plan, tmp_path)
     assert_same_weights(trained.weights, plain_loop(spec, plan.sync.samples_per_wave))
 

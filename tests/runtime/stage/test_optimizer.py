@@ -3,7 +3,8 @@ import torch
 from torch.optim import lr_scheduler
 
 from hetpipe import Task
-from hetpipe.stage.optimizer import StageOptimizer, gradient_norm
+from hetpipe.stage.gradients import gradient_norm
+from hetpipe.stage.optimizer import StageOptimizer
 
 SCHEDULERS = {
     "by position": lambda optimizer, steps: lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / steps),

@@ -9,9 +9,11 @@ import pytest
 import torch
 import torch.distributed as dist
 
+from hetpipe.protocol import Activations, Batch, Carried, Stop
 from hetpipe.transport.buffers import MOST_SPARES, SMALLEST_BYTES, Buffers
 from hetpipe.transport.link import Lane, Link
-from hetpipe.transport.wire import FRAME_BYTES, Message, TensorSpec
+from hetpipe.transport.wire import FRAME_BYTES, TensorSpec
+from hetpipe_core.wsp.samples import SampleRange
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +32,7 @@ def ends():
     arrived = SimpleQueue()
 
     def deliver(message):
-        if message.kind == "end":
+        if isinstance(message, Stop):
             raise StopIteration
         arrived.put(message)
 
@@ -38,7 +40,7 @@ def ends():
     with ThreadPoolExecutor(1) as pool:
         receiving = pool.submit(far.receive_forever, deliver, None, True)
         yield near, arrived
-        near.send(Message("end"))
+        near.send(Stop())
         near.flush()
         assert isinstance(receiving.exception(), StopIteration)
 
@@ -66,12 +68,22 @@ TENSORS = {
 def test_tensors_arrive_unchanged_and_in_order(ends, case):
     link, arrived = ends
     for number in range(3):
-        link.send(Message("test", {"number": number, "text": 'é\n"', "limit": float("inf")}, TENSORS[case]))
+        link.send(Batch(tree={"number": number, "text": 'é\n"', "limit": float("inf")}, tensors=TENSORS[case]))
     for number in range(3):
         message = arrived.get(timeout=60)
-        assert message.fields == {"number": number, "text": 'é\n"', "limit": float("inf")}
+        assert message.tree == {"number": number, "text": 'é\n"', "limit": float("inf")}
         for received, sent in zip(message.tensors, TENSORS[case], strict=True):
             assert received.dtype == sent.dtype and torch.equal(received, sent)
+
+
+def test_a_message_arrives_with_its_types_even_if_the_link_makes_it(ends):
+    link, arrived = ends
+    values = [1, 1.0, True, None, b"\0\xff", float("-inf")]
+    carried = [Carried(value=value) for value in values]
+    link.send(lambda: Activations(samples=SampleRange(3, 4), minibatch_offset=3, values=carried))
+    message = arrived.get(timeout=60)
+    assert (type(message), message.samples.stop, message.sender) == (Activations, 7, "0")
+    assert repr([each.value for each in message.values]) == repr(values)
 
 
 def large(values=SMALLEST_BYTES // 4):
