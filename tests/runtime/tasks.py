@@ -120,7 +120,7 @@ def faulty(fault):
     if fault == "gradient":
         changes["loss"] = lambda model, batch: (model(batch[0]) * 0).square().sum().sqrt()
     if fault == "different":
-        task.model[0].weight.data += os.getpid()
+        task.model[0].weight.data += os.getpid() % 1000
     return dataclasses.replace(task, **changes)
 
 

@@ -80,7 +80,7 @@ class Weights:
 
     def use_masters(self) -> None:
         """Point the parameters at the masters, and keep what the user's code has written to them meanwhile."""
-        if self._in_use is self.masters or not self.stash:
+        if self._in_use is self.masters or (self._in_use is self._newest and not self.stash):
             self._keep_writes()
         self.use(self.masters)
         self._newest = None
