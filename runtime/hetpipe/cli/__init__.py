@@ -14,11 +14,12 @@ COMMANDS = {
     "gpus": "list usable GPUs, and why others are not",
     "profile": "measure a job's model, layer by layer, on this machine",
     "plan": "show a job's plan and its predicted speed, and start nothing",
+    "report": "draw the curves, the plan and the use of time of one or several runs as one page",
     "logs": "show a job's events and its processes' output, also after its pods are gone",
     "fetch": "copy a cluster job's results to this machine",
     "export": "turn a checkpoint into model.safetensors",
 }
-RUNTIME_MODULES = {"torch", "numpy", "safetensors", "prometheus_client", "cloudpickle", "fsspec"}
+RUNTIME_MODULES = {"torch", "safetensors", "prometheus_client", "cloudpickle", "fsspec"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
