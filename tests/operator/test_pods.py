@@ -86,7 +86,7 @@ def test_a_ring_of_transfers_finds_the_one_slow_node():
 
 @pytest.fixture
 def mixed_cards(monkeypatch):
-    def measure(spec, device, product):
+    def measure(spec, device, product, division=None):
         seconds = {product: {8: [(device.index + 1.0, 1.0)] * 6}}
         return report(product).profile.model_copy(update={"seconds": seconds})
 

@@ -1,43 +1,24 @@
-"""The HTTP endpoint of a training process: metrics, health and progress."""
+"""What a training process serves over HTTP: metrics, health and progress."""
 
 import socket
 from collections.abc import Callable
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
+from hetpipe_core import http_server
 from hetpipe_core.formats.attempt import PROGRESS_PATH, Progress
+from hetpipe_core.http_server import Reply, Request, Routes
 
 
 def serve_forever(
     listener: socket.socket, registry: CollectorRegistry, progress: Callable[[], Progress | None]
 ) -> None:
-    pages: dict[str, tuple[str, Callable[[], bytes]]] = {
-        "/metrics": (CONTENT_TYPE_LATEST, lambda: generate_latest(registry)),
-        "/healthz": ("text/plain", lambda: b"ok\n"),
-        PROGRESS_PATH: ("application/json", lambda: (progress() or Progress()).model_dump_json().encode()),
+    def progress_page(_: Request) -> Reply:
+        return Reply((progress() or Progress()).model_dump_json().encode(), "application/json")
+
+    routes: Routes = {
+        ("GET", "/metrics"): lambda _: Reply(generate_latest(registry), CONTENT_TYPE_LATEST),
+        ("GET", "/healthz"): lambda _: Reply(b"ok\n"),
+        ("GET", PROGRESS_PATH): progress_page,
     }
-
-    class Handler(BaseHTTPRequestHandler):
-        timeout = 10
-
-        def do_GET(self) -> None:
-            page = pages.get(self.path.partition("?")[0])
-            if page is None:
-                self.send_error(404)
-                return
-            body = page[1]()
-            self.send_response(200)
-            self.send_header("Content-Type", page[0])
-            self.send_header("Content-Length", str(len(body)))
-            self.end_headers()
-            self.wfile.write(body)
-
-        def log_message(self, format: str, *args: Any) -> None:
-            """Scrapes are not worth a log line."""
-
-    server = ThreadingHTTPServer(listener.getsockname()[:2], Handler, bind_and_activate=False)
-    server.socket.close()
-    server.socket = listener
-    server.serve_forever()
+    http_server.serve_forever(listener, routes)

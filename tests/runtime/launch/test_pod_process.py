@@ -8,7 +8,7 @@ import urllib.request
 
 import pytest
 
-from hetpipe.launch.pod.train import abridge
+from hetpipe.launch.pod.termination import abridge
 from hetpipe.transport.mesh import listen
 from hetpipe_core.formats.attempt import PROGRESS_PATH, TERMINATION_BYTES, Attempt, Outcome, Progress, first_cause
 from tests.runtime import tasks

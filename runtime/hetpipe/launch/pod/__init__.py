@@ -1,4 +1,5 @@
 """What the operator's pods run.
 
-`train` is a stage or a server, `profile` measures a model and `link` the network. `files` serves `hetpipe fetch`.
+`train` is a stage or a server, with `output` for its log and `termination` for its outcome. `profile` measures a model
+and `link` the network, and both answer the operator through `serving`. `files` serves `hetpipe fetch` and `logs`.
 """

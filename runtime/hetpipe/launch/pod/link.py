@@ -4,11 +4,11 @@ import http.client
 import threading
 import time
 from contextlib import closing
-from http.server import BaseHTTPRequestHandler
 from urllib.parse import parse_qs, urlsplit
 
 from hetpipe.launch.pod.serving import begin, own_address, serve
 from hetpipe_core.formats.probing import LINK_PATH, TOKEN_HEADER, LinkReport, Probing
+from hetpipe_core.http_server import Request
 from hetpipe_core.record import Record
 
 _BLOCK = 2**18
@@ -18,13 +18,15 @@ _MOST_BLOCKS = 4096
 _TIMEOUT_SECONDS = 10
 
 
-class Meter:
+class LinkMeter:
+    """Measures the link to each peer that the operator names, once."""
+
     def __init__(self, probing: Probing) -> None:
         self._probing = probing
         self._reports: dict[str, LinkReport | None] = {}
         self._lock = threading.Lock()
 
-    def report(self, request: BaseHTTPRequestHandler) -> LinkReport | None:
+    def report(self, request: Request) -> LinkReport | None:
         """The first request for a peer starts the measurement."""
         peer = parse_qs(urlsplit(request.path).query).get("peer", [""])[0]
         with self._lock:
@@ -40,7 +42,8 @@ class Meter:
             print(f"Cannot reach {peer}: {error}", flush=True)
             to_peer = None
         self._reports[peer] = report = LinkReport(within_gbps=self._gbps(own_address()), to_peer_gbps=to_peer)
-        print(report.model_dump_json(), flush=True)
+        beyond = f", and {to_peer:.2f} to {peer}" if to_peer else ""
+        print(f"Measured {report.within_gbps:.2f} Gbit/s within this node{beyond}", flush=True)
 
     def _gbps(self, address: str) -> float:
         blocks = 1
@@ -58,7 +61,7 @@ class Meter:
             return time.perf_counter() - began
 
 
-def _swallow(request: BaseHTTPRequestHandler) -> Record:
+def _swallow(request: Request) -> Record:
     left, buffer = int(request.headers["Content-Length"]), memoryview(bytearray(_BLOCK))
     while left and (count := request.rfile.readinto(buffer[:left])):
         left -= count
@@ -67,4 +70,4 @@ def _swallow(request: BaseHTTPRequestHandler) -> Record:
 
 def main(file: str, name: str) -> None:
     probing = begin(file, name)
-    serve(probing, {("GET", LINK_PATH): Meter(probing).report, ("POST", LINK_PATH): _swallow})
+    serve(probing, {("GET", LINK_PATH): LinkMeter(probing).report, ("POST", LINK_PATH): _swallow})
