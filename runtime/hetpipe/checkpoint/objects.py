@@ -58,6 +58,10 @@ class ObjectPath:
     def size(self) -> int:
         return int(self._ask("read", lambda store: store.info(self.url))["size"])
 
+    def version(self) -> str:
+        """Changes when the object is replaced."""
+        return str(self._ask("read", lambda store: store.ukey(self.url)))
+
     def iterdir(self) -> list["ObjectPath"]:
         found = self._ask("list", lambda store: store.ls(self.url, detail=False))
         return [self / name for name in self._relative(found)]
@@ -69,7 +73,7 @@ class ObjectPath:
         return {name: size for key, size in files.items() for name in self._relative([key])}
 
     def read_bytes(self, start: int | None = None, end: int | None = None) -> bytes:
-        return self._ask("read", lambda store: bytes(store.cat_file(self.url, start, end)))
+        return self._ask("read", lambda store: bytes(store.cat_file(self.url, start=start, end=end)))
 
     def unlink(self, missing_ok: bool = True) -> None:
         with suppress(*[FileNotFoundError] * missing_ok):

@@ -6,9 +6,11 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from hetpipe.weights.absent import is_absent, values_of
+from hetpipe.weights.files import read_header
+from hetpipe.weights.sources import read_source
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.weight_source import WeightSource
 
@@ -18,6 +20,8 @@ class MissingSource(HetPipeError):
 
 
 class SourceFiles:
+    """Reads the weights that a checkpoint does not store."""
+
     def __init__(self, sources: Mapping[str, WeightSource], moved_to: Path | None) -> None:
         """`moved_to` is a safetensors file, or a folder with such files at any depth."""
         self._sources, self._moved_to = sources, moved_to
@@ -39,15 +43,13 @@ class SourceFiles:
 
     def read(self, name: str) -> Tensor:
         """From the first file whose tensor has the recorded hash."""
-        from hetpipe.weights.sources import read_source
-
         source = self._sources[name]
         self.check([name])
         *others, last = (source.model_copy(update={"file": str(file)}) for file in self._candidates(source))
         for candidate in others:
             with suppress(HetPipeError):
-                return read_source(candidate)
-        return read_source(last)
+                return _values(candidate)
+        return _values(last)
 
     def _candidates(self, source: WeightSource) -> list[Path]:
         """Moved files are found by their keys, as a download cache gives files other names."""
@@ -61,7 +63,12 @@ class SourceFiles:
         files = sorted(self._moved_to.rglob("*.safetensors")) if self._moved_to.is_dir() else [self._moved_to]
         by_key: dict[str, list[Path]] = {}
         for file in files:
-            with suppress(OSError, SafetensorError), safe_open(file, "pt") as opened:
-                for key in list(opened.keys()):
+            with suppress(HetPipeError):
+                for key in read_header(file):
                     by_key.setdefault(key, []).append(file)
         return by_key
+
+
+def _values(source: WeightSource) -> Tensor:
+    tensor = read_source(source)
+    return values_of(tensor) if is_absent(tensor) else tensor

@@ -21,14 +21,14 @@ from hetpipe.checkpoint.model_file import ModelWeights
 from hetpipe.checkpoint.reader import SavedCheckpoint
 from hetpipe.checkpoint.tensor_files import StoredTensors, TensorFile
 from hetpipe.task import Task
+from hetpipe.weights.files import read_header
+from hetpipe.weights.model_tensors import fill_model
 
 
 def call_save(task: Task, folder: OutputFolder, saved: SavedCheckpoint, only_trainable: bool) -> None:
     assert task.save is not None
     with _local_directory(folder) as directory:
-        weights = _mapped_weights(saved, directory, only_trainable)
-        weights |= {alias: weights[name] for alias, name in saved.state.aliases.items() if name in weights}
-        task.model.load_state_dict(weights, strict=False)
+        fill_model(task.model, _mapped_weights(saved, directory, only_trainable))
         folder.check_claim()
         task.save(task.model.eval(), directory)
 
@@ -55,12 +55,17 @@ def _local_directory(folder: OutputFolder) -> Iterator[Path]:
 
 
 def _mapped_weights(saved: SavedCheckpoint, directory: Path, only_trainable: bool) -> dict[str, Tensor]:
-    """From the checkpoint's parts where they are on a disk and of the model's type, and else from a scratch file."""
+    """From the checkpoint's parts where they are on a disk and of the model's type, and else from a scratch file.
+
+    The task has mapped its frozen weights from their source files itself. Those that it converts would fill the
+    memory when they are saved, so they go into the scratch file too, unless only the trainable weights are wanted.
+    """
     weights, stored = ModelWeights(saved), saved.stored_types(WEIGHTS)
     usable = {name for name in stored if stored[name] == weights.types[name]} if isinstance(saved.path, Path) else set()
     mapped = saved.tensors(lambda key: key.startswith(WEIGHTS) and key.removeprefix(WEIGHTS) in usable)
     found = {key.removeprefix(WEIGHTS): tensor for key, tensor in mapped}
-    rest = {name: kind for name, kind in weights.types.items() if name in stored and name not in usable}
+    unmapped = (stored.keys() - usable) | (set() if only_trainable else _converted_sources(saved))
+    rest = {name: kind for name, kind in weights.types.items() if name in unmapped}
     if rest:
         scratch = new_draft(directory)
         try:
@@ -70,3 +75,9 @@ def _mapped_weights(saved: SavedCheckpoint, directory: Path, only_trainable: boo
         finally:
             scratch.unlink(missing_ok=True)  # its space is freed once the weights are no longer mapped
     return found
+
+
+def _converted_sources(saved: SavedCheckpoint) -> set[str]:
+    sources = saved.state.sources
+    headers = {file: read_header(Path(file)) for file in {source.file for source in sources.values()}}
+    return {name for name, source in sources.items() if str(headers[source.file][source.key].dtype) != source.dtype}

@@ -11,33 +11,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from safetensors import safe_open
 from torch import Tensor
 
 from hetpipe.checkpoint.locations import Location
+from hetpipe.weights.files import _DTYPES, read_header
 from hetpipe_core.errors import HetPipeError
 
-_DTYPES = {
-    "BOOL": torch.bool,
-    "U8": torch.uint8,
-    "U16": torch.uint16,
-    "U32": torch.uint32,
-    "U64": torch.uint64,
-    "I8": torch.int8,
-    "I16": torch.int16,
-    "I32": torch.int32,
-    "I64": torch.int64,
-    "F8_E4M3": torch.float8_e4m3fn,
-    "F8_E4M3FNUZ": torch.float8_e4m3fnuz,
-    "F8_E5M2": torch.float8_e5m2,
-    "F8_E5M2FNUZ": torch.float8_e5m2fnuz,
-    "F8_E8M0": torch.float8_e8m0fnu,
-    "F16": torch.float16,
-    "BF16": torch.bfloat16,
-    "F32": torch.float32,
-    "F64": torch.float64,
-    "C64": torch.complex64,
-}
 _DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 _LENGTH = struct.Struct("<Q")
 _METADATA = "__metadata__"
@@ -106,8 +85,8 @@ class StoredTensors:
         if not keys:
             return
         if isinstance(self._path, Path):
-            with safe_open(self._path, "pt") as file:
-                yield from ((key, file.get_tensor(key)) for key in keys)
+            entries = read_header(self._path)
+            yield from ((key, entries[key].map()) for key in keys)
             return
         # One request for all: a part is small or holds one tensor, and a request for each would be slow.
         first, end = self._starts[keys[0]], self._starts[keys[-1]] + self.types[keys[-1]].nbytes

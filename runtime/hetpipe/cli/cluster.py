@@ -1,17 +1,20 @@
-"""Asks the current kubeconfig's cluster for its nodes and pods."""
+"""The kubeconfig's cluster, as the commands reach it: its nodes, and a job that the user names."""
 
-import json
+import argparse
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from http import HTTPStatus
 from typing import Any
 
-from hetpipe_core.api.job import JobSpec
+import urllib3
+
+from hetpipe_core.api.job import PLURAL, JobSpec
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.gpus import Inventory, Node, Pod, take_inventory
+from hetpipe_core.kube_api import Api, ApiError, Object, path
 
-PAGE = 500
-TIMEOUT_SECONDS = (5, 60)
-"""To connect, and to wait for an answer."""
 _INSTEAD = "or pass --nodes FILE with the output of `kubectl get nodes,pods -A -o yaml`"
 
 
@@ -19,51 +22,77 @@ class NoCluster(HetPipeError):
     """No kubeconfig names a cluster."""
 
 
-def cluster_inventory(spec: JobSpec | None) -> Inventory:
-    import urllib3
+@dataclass(frozen=True)
+class Cluster:
+    """A connection, and the namespace that a command works in."""
+
+    connection: Any
+    """The kubernetes package's client, which `exec` needs."""
+    api: Api
+    namespace: str
+
+    def at(self, plural: str, name: str | None = None) -> str:
+        return path(plural, self.namespace, name)
+
+    def require(self, plural: str, name: str, advice: str = "check the name and --namespace") -> Object:
+        found = self.api.get(self.at(plural, name))
+        if found is None:
+            raise HetPipeError(f'{plural} "{name}" not found in the namespace {self.namespace}; {advice}')
+        return found
+
+    def job(self, name: str) -> Object:
+        advice = "check the name and --namespace; if the job has been deleted, use --claim or give its output's URL"
+        return self.require(PLURAL, name, advice)
+
+    @contextmanager
+    def explaining(self, rights: str) -> Iterator[None]:
+        """Turns a refusal or a failed connection into advice. `rights` says which the user must get."""
+        host = self.connection.configuration.host
+        try:
+            yield
+        except ApiError as error:
+            status = f"{error.status} {next((known.phrase for known in HTTPStatus if known == error.status), '')}"
+            advice = f"; get {rights}" if error.status in (401, 403) else ""
+            raise HetPipeError(f"the cluster at {host} answered {status} ({_first_line(error)}){advice}") from None
+        except urllib3.exceptions.HTTPError as error:
+            raise HetPipeError(f"cannot reach {host} ({_first_line(error)}); check the kubeconfig") from None
+
+
+def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-n", "--namespace", help="the job's namespace (default: the kubeconfig's)")
+    parser.add_argument("--context", help="the kubeconfig's context (default: the current one)")
+
+
+def connect(context: str | None = None, namespace: str | None = None, instead: str = "or --context") -> Cluster:
     import yaml
     from kubernetes import client, config
 
-    configuration = client.Configuration()
+    configuration, files = client.Configuration(), os.environ.get("KUBECONFIG") or None
     try:
-        config.load_kube_config(
-            os.environ.get("KUBECONFIG") or None, client_configuration=configuration, persist_config=False
-        )
+        config.load_kube_config(files, context, client_configuration=configuration, persist_config=False)
+        contexts, current = config.list_kube_config_contexts(files)
     except (config.ConfigException, yaml.YAMLError, OSError, TypeError, AttributeError, ValueError) as error:
-        raise NoCluster(f"there is no usable kubeconfig ({_first_line(error)}); set KUBECONFIG, {_INSTEAD}") from None
-    configuration.retries = False
-    api = client.CoreV1Api(client.ApiClient(configuration))
-    try:
-        nodes = [Node.of(raw) for raw in _pages(api.list_node)]
-        unfinished = "status.phase!=Succeeded,status.phase!=Failed"
-        pods = [Pod.of(raw) for raw in _pages(api.list_pod_for_all_namespaces, field_selector=unfinished)]
-    except client.ApiException as error:
-        raise HetPipeError(
-            f"the cluster at {configuration.host} answered {error.status} {_first_line(error.reason)}; "
-            f"get the right to list nodes, and pods in all namespaces, {_INSTEAD}"
-        ) from None
-    except (urllib3.exceptions.HTTPError, OSError, ValueError, KeyError) as error:
-        raise HetPipeError(
-            f"cannot read the cluster at {configuration.host} ({_first_line(error)}); check the kubeconfig, {_INSTEAD}"
-        ) from None
+        raise NoCluster(f"there is no usable kubeconfig ({_first_line(error)}); set KUBECONFIG, {instead}") from None
+    chosen = next((entry for entry in contexts if entry["name"] == context), current)
+    connection = client.ApiClient(configuration)
+    namespace = namespace or chosen["context"].get("namespace") or "default"
+    return Cluster(connection, Api(connection, agent="hetpipe"), namespace)
+
+
+def cluster_inventory(spec: JobSpec | None) -> Inventory:
+    cluster = connect(instead=_INSTEAD)
+    unfinished = "status.phase!=Succeeded,status.phase!=Failed"
+    with cluster.explaining(f"the right to list nodes, and pods in all namespaces, {_INSTEAD}"):
+        try:
+            nodes = [Node.of(raw) for raw in cluster.api.items(path("nodes"))]
+            pods = [Pod.of(raw) for raw in cluster.api.items(path("pods"), fieldSelector=unfinished)]
+        except (urllib3.exceptions.HTTPError, OSError, ValueError, KeyError) as error:
+            where = f"the cluster at {cluster.connection.configuration.host}"
+            raise HetPipeError(
+                f"cannot read {where} ({_first_line(error)}); check the kubeconfig, {_INSTEAD}"
+            ) from None
     return take_inventory(nodes, pods, spec)
 
 
-def _pages(list_objects: Callable[..., Any], **selectors: str) -> Iterator[dict[str, Any]]:
-    from kubernetes import client
-
-    token = None
-    while True:
-        response = list_objects(
-            limit=PAGE, _continue=token, _preload_content=False, _request_timeout=TIMEOUT_SECONDS, **selectors
-        )
-        if response.status != 200:
-            raise client.ApiException(status=response.status, reason=response.reason)
-        page = json.loads(response.data)
-        yield from page["items"] or ()
-        if not (token := page["metadata"].get("continue")):
-            return
-
-
 def _first_line(error: object) -> str:
-    return str(error).strip().partition("\n")[0][:200]
+    return str(error).strip().partition("\n")[0][:300]

@@ -3,23 +3,23 @@
 import inspect
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
 
-import urllib3
 import websocket
 from kubernetes import client, stream
 
+from hetpipe.cli.cluster import Cluster
 from hetpipe.launch.pod import files
 from hetpipe_core.api.job import GROUP
 from hetpipe_core.api.pod_template import MAIN_CONTAINER, Object, main_container, merge, with_defaults
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.gpus import GPU_TOLERATION
+from hetpipe_core.kube_api import TRANSIENT
 
 MOUNT = "/hetpipe/output"
-TIMEOUT_SECONDS = (10, 60)
+RIGHTS = "the right to create and exec into pods in the namespace, as in the `edit` role"
 _SILENCE_SECONDS = 300
 _STDOUT, _STDERR, _STATUS = 1, 2, 3
 _KEPT = ("imagePullSecrets", "nodeSelector", "securityContext", "serviceAccountName", "tolerations")
@@ -31,7 +31,9 @@ class Broken(HetPipeError):
 
 
 @dataclass(frozen=True)
-class Source:
+class VolumeFolder:
+    """A job's folder on a claim, and what a pod needs to read it."""
+
     claim: str
     folder: str
     image: str
@@ -41,18 +43,7 @@ class Source:
     """An owner reference."""
 
 
-def call(method: Callable[..., Any], *arguments: Any, **options: Any) -> Object:
-    """The answer as a plain dict, since the client's models refuse some valid objects."""
-    reply = method(*arguments, _preload_content=False, _request_timeout=TIMEOUT_SECONDS, **options)
-    if reply.status >= 400:
-        error = client.ApiException(status=reply.status, reason=reply.reason)
-        error.body = reply.data
-        raise error
-    answer: Object = json.loads(reply.data)
-    return answer
-
-
-def reader_pod(source: Source, node: str | None) -> Object:
+def reader_pod(source: VolumeFolder, node: str | None) -> Object:
     """It runs as the servers did, so it can read their files, but has none of their other containers or volumes."""
     own, own_main = source.template.get("spec") or {}, main_container(source.template)
     main: Object = {
@@ -83,11 +74,13 @@ def reader_pod(source: Source, node: str | None) -> Object:
     return with_defaults(merge({"spec": {key: own.get(key) for key in _KEPT}}, {"metadata": metadata, "spec": spec}))
 
 
-class Reader:
-    def __init__(self, api: Any, namespace: str, name: str) -> None:
-        self._api, self._namespace, self._name = api, namespace, name
+class ReaderPod:
+    """Runs commands in a pod that has started."""
+
+    def __init__(self, cluster: Cluster, name: str) -> None:
+        self._api, self._namespace, self._name = client.CoreV1Api(cluster.connection), cluster.namespace, name
         # Every cluster and client version speaks this one, and the API server passes it through untranslated.
-        api.api_client.set_default_header("sec-websocket-protocol", "v4.channel.k8s.io")
+        cluster.connection.set_default_header("sec-websocket-protocol", "v4.channel.k8s.io")
 
     def text(self, *words: str) -> str:
         return b"".join(self.run(*words)).decode()
@@ -95,7 +88,11 @@ class Reader:
     def run(self, *words: str) -> Iterator[bytes]:
         options = {"container": MAIN_CONTAINER, "command": _command(*words), "stdout": True, "stderr": True}
         method = self._api.connect_get_namespaced_pod_exec
-        socket = stream.stream(method, self._name, self._namespace, _preload_content=False, **options).sock
+        try:
+            socket = stream.stream(method, self._name, self._namespace, _preload_content=False, **options).sock
+        except client.ApiException as error:
+            said = str(error.reason).partition(" -+-+- ")[0]  # a refused WebSocket's headers follow this
+            raise HetPipeError(f"cannot run a command in the pod {self._name} ({said}); get {RIGHTS}") from None
         socket.settimeout(_SILENCE_SECONDS)
         said = {_STDERR: b"", _STATUS: b""}
         try:
@@ -117,34 +114,34 @@ class Reader:
 
 
 @contextmanager
-def open_reader(api: Any, namespace: str, source: Source, seconds: float) -> Iterator[Reader]:
-    pod = call(api.create_namespaced_pod, namespace, reader_pod(source, _node_of_claim(api, namespace, source.claim)))
+def open_reader(cluster: Cluster, source: VolumeFolder, seconds: float) -> Iterator[ReaderPod]:
+    pod = cluster.api.create(cluster.at("pods"), reader_pod(source, _node_of_claim(cluster, source.claim)))
     name = pod["metadata"]["name"]
     try:
-        _await_start(api, namespace, name, seconds)
-        yield Reader(api, namespace, name)
+        _await_start(cluster, name, seconds)
+        yield ReaderPod(cluster, name)
     finally:
-        with suppress(client.ApiException, urllib3.exceptions.HTTPError):  # it also ends by itself
-            call(api.delete_namespaced_pod, name, namespace)
+        with suppress(*TRANSIENT):  # it also ends by itself
+            cluster.api.delete(cluster.at("pods", name))
 
 
 def _command(*words: str) -> list[str]:
     return ["python", "-I", "-c", inspect.getsource(files), *words]
 
 
-def _node_of_claim(api: Any, namespace: str, claim: str) -> str | None:
+def _node_of_claim(cluster: Cluster, claim: str) -> str | None:
     """A ReadWriteOnce volume that is in use can be mounted only where it already is."""
-    if "ReadWriteMany" in call(api.read_namespaced_persistent_volume_claim, claim, namespace)["spec"]["accessModes"]:
+    if "ReadWriteMany" in cluster.require("persistentvolumeclaims", claim)["spec"]["accessModes"]:
         return None
-    for pod in call(api.list_namespaced_pod, namespace, field_selector="status.phase=Running")["items"]:
+    for pod in cluster.api.items(cluster.at("pods"), fieldSelector="status.phase=Running"):
         if any(v.get("persistentVolumeClaim", {}).get("claimName") == claim for v in pod["spec"].get("volumes", ())):
             return str(pod["spec"]["nodeName"])
     return None
 
 
-def _await_start(api: Any, namespace: str, name: str, seconds: float) -> None:
+def _await_start(cluster: Cluster, name: str, seconds: float) -> None:
     deadline = time.monotonic() + seconds
-    while (status := call(api.read_namespaced_pod, name, namespace)["status"])["phase"] != "Running":
+    while (status := cluster.require("pods", name, "run the command again")["status"])["phase"] != "Running":
         states = [state for container in status.get("containerStatuses", ()) for state in container["state"].values()]
         hopeless = status["phase"] != "Pending" or any(state.get("reason") in _HOPELESS for state in states)
         if hopeless or time.monotonic() > deadline:

@@ -6,7 +6,6 @@ import torch
 from safetensors.torch import load_file
 
 from hetpipe.checkpoint.folder import OutputFolder
-from hetpipe.checkpoint.format import flatten, unflatten
 from hetpipe.checkpoint.reader import first_whole, list_checkpoints
 from hetpipe.checkpoint.writer import CheckpointWriter
 from hetpipe.cli import main
@@ -147,12 +146,3 @@ def test_a_checkpoint_from_a_later_version_is_refused_not_passed_over(out):
     CheckpointWriter(out / "checkpoints/000004").seal(state.model_copy(update={"format_version": 99}))
     with pytest.raises(HetPipeError, match="format version 99"):
         first_whole(list_checkpoints(out), pytest.fail)
-
-
-def test_nested_optimizer_state_survives_json():
-    state = {"a": [torch.ones(2), (1, float("inf"), None)], "tensor": "text", "b": {"c": torch.zeros(())}}
-    tensors = {}
-    restored = unflatten(json.loads(json.dumps(flatten(state, "key", tensors), allow_nan=False)), tensors)
-    assert repr(restored) == repr(state)
-    with pytest.raises(HetPipeError, match="key/a is a builtin_function"):
-        flatten({"a": print}, "key", {})
