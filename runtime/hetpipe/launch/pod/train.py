@@ -37,7 +37,7 @@ def main(attempt_file: str, name: str) -> int:
         output.finish()
 
     life = Lifecycle(name, report_and_forward, ProgressLines().show)
-    output.forward_to(lambda: getattr(life, "on_output", None))
+    output.forward_to(lambda: life.on_output)
     run_process(attempt, life, Grants())
     return 1
 
