@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from hetpipe.data.facts import ADVICE, DataFacts, all_same, check_same_data, describe_data
-from hetpipe.data.fingerprints import same
+from hetpipe.data.facts import ADVICE, DataFacts
+from hetpipe.data.fingerprints import all_same, same
 from hetpipe.data.groups import groups_at, reads_as_one, shard_count
 from hetpipe.data.order import order_for
 from hetpipe.data.position import Position, ShardPosition, ShardReport
@@ -13,8 +13,6 @@ from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.plan import Plan
 from hetpipe_core.wsp.samples import SampleRange, SampleSchedule, ceil_div, total_samples
-
-__all__ = ["DataCursor", "DataFacts", "check_same_data", "describe_data"]
 
 _KINDS = {"indexed": "a map-style data set", "sampler": "a data set with a sampler", "stream": "a stream"}
 

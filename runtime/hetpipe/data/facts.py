@@ -6,26 +6,19 @@ from typing import Any
 
 from pydantic import Field
 
-from hetpipe.data.fingerprints import Fingerprint, fingerprint, same
-from hetpipe.data.generators import held_objects
-from hetpipe.data.indexed import BadSample, Collator
+from hetpipe.data.fingerprints import COMPARED_SAMPLES, Fingerprint, all_same, fingerprint, same
+from hetpipe.data.indexed import Collator
 from hetpipe.data.order import sampler_indices
-from hetpipe.data.position import ShardPosition
-from hetpipe.data.sampling import check_sampler_fits, declared_length, epoch_size, stream_head
-from hetpipe.data.shards import END, ShardReader, is_stream
+from hetpipe.data.sampling import check_sampler_fits, declared_length, epoch_size
+from hetpipe.data.shards import is_stream
+from hetpipe.data.stream_trials import examine_stream, head_fingerprints
 from hetpipe.randomness import randomness_kept
 from hetpipe.task import Task
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.record import Record
 
-COMPARED_SAMPLES = 16
 _COMPARED_INDICES = 4096
-_COUNTING_STEPS = ("SkipExamplesIterable", "TakeExamplesIterable")
-"""What `skip` and `take` of Hugging Face `datasets` add. Sharded, they count in each shard, and so pick other samples:
-a training stream would then hold most of the samples that were set aside for evaluation."""
-_SHUFFLING_STEP = "BufferShuffledExamplesIterable"
-"""What its `shuffle` adds. The state leaves out the samples in the buffer."""
 
 ADVICE = (
     "the task must build the same data in every process: draw random numbers only from torch, NumPy's global "
@@ -63,7 +56,7 @@ def describe_data(task: Task, spec: JobSpec) -> DataFacts:
             facts["eval_size"] = declared_length(task.eval_data)
             facts["eval_fingerprints"] = _fingerprints(task, "eval_data", spec.seed)
         if is_stream(task.data):
-            facts |= _describe_stream(task, spec, facts["fingerprints"])
+            facts |= {"stream": True, **examine_stream(task, spec, facts["fingerprints"])._asdict()}
         if task.sampler is not None:
             facts["sampler"] = _describe_sampler(task, spec.seed)
     size, data_size = epoch_size(task, spec), declared_length(task.data)
@@ -90,10 +83,6 @@ def check_same_data(facts_by_process: Mapping[str, DataFacts]) -> None:
             raise HetPipeError(f"the number of shards of Task.data differs {between}; {ADVICE}")
 
 
-def all_same(one: list[Fingerprint | None], other: list[Fingerprint | None]) -> bool:
-    return len(one) == len(other) and all(map(same, one, other))
-
-
 def _compare(source: str, one: list[Fingerprint | None], other: list[Fingerprint | None], between: str) -> None:
     if not all_same(one, other):
         what = "samples differ" if all_same(one[:1], other[:1]) else "the first sample differs"
@@ -107,16 +96,12 @@ def _fingerprints(task: Task, field: str, seed: int) -> list[Fingerprint | None]
     """Of a stream's first samples, or of samples spread over a data set."""
     data = getattr(task, field)
     if is_stream(data):
-        return [_of_stream_sample(sample) for sample in stream_head(task, field, seed, COMPARED_SAMPLES)]
+        return head_fingerprints(task, field, seed)
     indices = sorted({(len(data) - 1) * step // (COMPARED_SAMPLES - 1) for step in range(COMPARED_SAMPLES)})
     collator = Collator(task, field, seed, 1, indexed=True)
     loaded = (collator.load(0, [index]) for index in indices)
     # Text in a collated batch is often a path, which may differ between nodes.
     return [None if one.error else fingerprint(one.parts[0].batch, text=False) for one in loaded]
-
-
-def _of_stream_sample(sample: Any) -> Fingerprint | None:
-    return None if isinstance(sample, BadSample) else fingerprint(sample)
 
 
 def _describe_sampler(task: Task, seed: int) -> Fingerprint:
@@ -129,47 +114,3 @@ def _describe_sampler(task: Task, seed: int) -> Fingerprint:
             "seed it from the epoch, or draw from torch's, NumPy's or Python's global generator"
         )
     return fingerprint(once)
-
-
-def _describe_stream(task: Task, spec: JobSpec, head: list[Fingerprint | None]) -> dict[str, Any]:
-    notices = []
-    held = {type(value).__name__ for value in held_objects(task.data)}
-    stateful = all(hasattr(task.data, method) for method in ("state_dict", "load_state_dict"))
-    restores = stateful and _SHUFFLING_STEP not in held and _restores(task, spec.seed, head)
-    # This comes last, so that it also shows whether the trials above have moved the stream.
-    repeats = all_same(head, _fingerprints(task, "data", spec.seed))
-    if not repeats:
-        cause = "Task.data gives other samples each time that it is read from the start"
-        if spec.minibatches is None:
-            raise HetPipeError(
-                f"{cause}, so an epoch would repeat some and miss others; let `__iter__` start afresh, and seed "
-                "its generators. For an endless stream of random samples, set spec.minibatches"
-            )
-        notices.append(f"{cause}, so HetPipe cannot ensure that each sample is trained once.")
-    if repeats and not restores:
-        cause = "has no state_dict and load_state_dict"
-        if stateful:
-            cause = "does not return to the same sample after load_state_dict (a shuffle buffer does that)"
-        notices.append(f"Task.data {cause}, so a resumed job reads the epoch again up to where it stopped.")
-    shards = getattr(task.data, "num_shards", None) if callable(getattr(task.data, "shard", None)) else 1
-    if shards != 1 and held.intersection(_COUNTING_STEPS):
-        shards = 1
-        notices.append("Task.data uses skip or take, which pick other samples once sharded, so it is not sharded.")
-    shards = shards if isinstance(shards, int) and shards > 0 else None
-    return {"stream": True, "shards": shards, "restores": restores, "repeats": repeats, "notices": notices}
-
-
-def _restores(task: Task, seed: int, head: list[Fingerprint | None]) -> bool:
-    """Try it: stop after a few samples, go on in a new reader from the state alone, and compare what follows."""
-    stop = min(3, len(head) - 1)
-    reader = ShardReader(task, "data", seed, restores=True)
-    try:
-        for _ in range(stop):
-            reader.take()
-        if (state := reader.position().state) is None:
-            return False
-        reader = ShardReader(task, "data", seed, start=ShardPosition(taken=stop, state=state))
-        rest = [reader.take() for _ in head[stop:]]
-    except Exception:
-        return False
-    return all(sample is not END for sample in rest) and all_same(head[stop:], list(map(_of_stream_sample, rest)))

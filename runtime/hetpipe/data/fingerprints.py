@@ -13,6 +13,7 @@ from hetpipe.data.batches import leaves
 Fingerprint = tuple[int, float]
 """A checksum of a sample's whole numbers and text, and a weighted sum of its floats."""
 
+COMPARED_SAMPLES = 16
 _MOST_VALUES = 4096
 
 
@@ -38,6 +39,10 @@ def same(one: Fingerprint | None, other: Fingerprint | None) -> bool:
     if one is None or other is None:
         return True
     return one[0] == other[0] and math.isclose(one[1], other[1], rel_tol=1e-4, abs_tol=1e-9)
+
+
+def all_same(one: list[Fingerprint | None], other: list[Fingerprint | None]) -> bool:
+    return len(one) == len(other) and all(map(same, one, other))
 
 
 def _values(leaf: Any) -> Any:

@@ -104,13 +104,23 @@ def test_shards_and_states_spare_reading_again():
     reads.clear()
     job.attempt(plan_of(spec, [4, 4]), waves=8).attempt(plan_of(spec, [6, 4, 2]))
     assert sorted(job.ids) == list(range(240))
-    assert sum(count for row, count in reads.items() if row >= 40) <= 200 + 6  # the first file is probed as well
+    assert sum(count for row, count in reads.items() if row >= 80) <= 160 + 4  # two files are probed as well
 
 
 def test_a_worker_that_runs_dry_helps_with_the_shards_that_are_left():
     spec = spec_of()
     job = Job(lambda: task_of(Both(files_of([8, 200]))), spec).attempt(plan_of(spec, [4, 4]))
     assert (job.renewals, len(job.waves)) == (1, 13)
+
+
+@pytest.mark.parametrize(
+    "shard", [lambda self, count, index: self, lambda self, index, count: self.files[index::count]]
+)
+def test_a_shard_method_that_does_not_divide_the_stream_is_not_used(shard):
+    spec, kind = spec_of(), type("Odd", (Files,), {"shard": shard})
+    job = Job(lambda: task_of(kind(files_of([20, 20]))), spec).attempt(plan_of(spec, [4, 4]))
+    assert job.ids == list(range(40))
+    assert "is not sharded, because shard(2, " in job.facts[0].notices[0]
 
 
 def test_a_dry_worker_does_not_hurry_the_scheduler():
