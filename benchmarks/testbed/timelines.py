@@ -8,6 +8,8 @@ from pathlib import Path
 def _spans(folder):
     """For each stage: names, beginnings and ends, in seconds."""
     for path in sorted(Path(folder).glob("*.jsonl")):
+        if path.name == "history.jsonl":
+            continue
         events = [json.loads(line) for line in path.read_text().splitlines(keepends=True) if line.endswith("\n")]
         yield [(event["name"], event["ts"] / 1e6, (event["ts"] + event["dur"]) / 1e6) for event in events]
 

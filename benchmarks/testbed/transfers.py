@@ -9,8 +9,8 @@ import torch.distributed as dist
 
 from benchmarks.testbed.ranks import run_ranks
 from benchmarks.testbed.tables import show, spread
+from hetpipe.protocol import Seed
 from hetpipe.transport.link import Lane, Link
-from hetpipe.transport.wire import Message
 
 REPEATS = 9
 MEGABYTES = (16, 64)
@@ -33,7 +33,7 @@ def transfers(me, megabytes):
         dist.barrier()
         return count * tensor.nbytes / (time.monotonic() - began) / 1e9
 
-    ours = (lambda: link.send(Message("activations", {}, [tensor])), arrived.get)
+    ours = (lambda: link.send(Seed(chunk=0, values=tensor)), arrived.get)
     raw = (lambda: dist.send(tensor, 1), lambda: dist.recv(tensor, 0))
     return [(rate(*ours), rate(*raw)) for _ in range(1 + REPEATS)][1:]
 

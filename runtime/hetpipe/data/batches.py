@@ -52,11 +52,10 @@ def to_device(batch: Any, device: torch.device) -> Any:
 
 
 def first_samples(task: Task, seed: int) -> Any:
-    """The batch that defines a model's layers. It holds two samples, since export takes a size of 1 for a constant."""
-    try:
-        return load_batch(task, task.data, [0, 1 % len(task.data)], seed)
-    except Exception:  # samples that cannot be stacked are still good for a job with batches of one
-        return load_batch(task, task.data, [0], seed)
+    """The same as `sampling.first_samples`."""
+    from hetpipe.data import sampling
+
+    return sampling.first_samples(task, seed)
 
 
 def _fields(value: Any) -> list[str]:

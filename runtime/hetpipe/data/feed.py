@@ -2,28 +2,24 @@
 
 import logging
 import os
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from typing import Any
 
-import numpy as np
 import torch
-from torch.utils.data import DataLoader, Dataset
 
-from hetpipe.data.batches import load_batch
 from hetpipe.data.indexed import Collator, indexed_minibatches
-from hetpipe.data.loaders import Pending, loader_stacks, prefetched
+from hetpipe.data.loaders import Pending, prefetched
 from hetpipe.data.minibatch import Microbatch, Minibatch
 from hetpipe.data.position import Position
 from hetpipe.data.shards import is_stream
 from hetpipe.data.streams import evaluation_minibatches, stream_minibatches
-from hetpipe.randomness import derive_seed
 from hetpipe.task import Task
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.plan import Plan
-from hetpipe_core.wsp.samples import SampleRange, SampleSchedule
+from hetpipe_core.wsp.samples import SampleSchedule
 
-__all__ = ["Feed", "Microbatch", "Minibatch", "evaluation_feed", "loader_stacks", "training_feed"]
+__all__ = ["Microbatch", "Minibatch", "evaluation_feed", "training_feed"]
 
 PREFETCH_VARIABLE = "HETPIPE_PREFETCH"
 """Set to 0, a stage on a card loads its data itself unless the job asks for `loaderProcesses`."""
@@ -88,50 +84,3 @@ def _loaded(pending: Iterator[Pending], spec: JobSpec, stream: bool, on_card: bo
                 return
         log.warning("The stage loads its data itself, since a loader process raised %r", trouble)
     yield from (load() for load in pending)
-
-
-def epoch_order(seed: int, epoch: int, size: int) -> Any:
-    """NumPy keeps RandomState's sequences the same in all its versions, and checkpoints depend on that."""
-    return np.random.RandomState([seed, epoch]).permutation(size)
-
-
-class Feed(Dataset[Any]):
-    """Item p is the worker's minibatch p, or None when that has no samples."""
-
-    def __init__(self, task: Task, spec: JobSpec, deal: SampleSchedule, worker: int, training: bool) -> None:
-        self._task, self._spec, self._worker, self._training = task, spec, worker, training
-        self.deal = deal
-        self._epoch, self._order = -1, np.empty(0, int)
-
-    def block(self, minibatch: int) -> SampleRange:
-        return self.deal.minibatch(self._worker, minibatch)
-
-    def __getitem__(self, minibatch: int) -> Any:
-        block = self.block(minibatch)
-        if not block.size:
-            return None
-        data = self._task.data if self._training else self._task.eval_data
-        return load_batch(self._task, data, self._indices(block), derive_seed(self._spec.seed, "data", block.offset))
-
-    def stream(self, pin: bool) -> Iterator[Any]:
-        minibatches = range(1, self.deal.waves * self.deal.wave_length + 1)
-        if not self._spec.loader_processes:
-            return map(self.__getitem__, minibatches)
-        loader = DataLoader(
-            self,
-            batch_size=None,
-            sampler=minibatches,
-            collate_fn=lambda batch: batch,
-            num_workers=self._spec.loader_processes,
-            multiprocessing_context="fork",  # a task holds lambdas, which cannot be pickled
-            pin_memory=pin,
-        )
-        return iter(loader)
-
-    def _indices(self, block: SampleRange) -> Sequence[int]:
-        epoch, start = divmod(block.offset, self.deal.epoch_size)
-        if not (self._training and self._spec.shuffle):
-            return range(start, start + block.size)
-        if epoch != self._epoch:
-            self._epoch, self._order = epoch, epoch_order(self._spec.seed, epoch, self.deal.epoch_size)
-        return list(self._order[start : start + block.size].tolist())
