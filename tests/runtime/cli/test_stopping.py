@@ -36,6 +36,7 @@ def test_a_closed_terminal_checkpoints(tmp_path):
     assert_gone(processes)
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_checkpoints(tmp_path):
     write_job(tmp_path, "mlp", **ENDLESS)
     run = start(tmp_path)
@@ -46,6 +47,7 @@ def test_a_closed_pipe_checkpoints(tmp_path):
     assert_gone(processes)
 
 
+@pytest.mark.slow
 def test_sigterm_to_every_process_checkpoints(tmp_path):
     """Slurm and systemd stop a job in this way."""
     write_job(tmp_path, "mlp", **ENDLESS)
