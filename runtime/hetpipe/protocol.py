@@ -163,7 +163,6 @@ class WaveReport(Message):
 class JointStep(Fields):
     """What a synchronous step needs, and no stage knows alone."""
 
-    offset: int
     norm: float
     unused: list[str]
 
@@ -171,6 +170,8 @@ class JointStep(Fields):
 class Verdict(Message):
     buffers: dict[str, Tensor]
     """Averaged over the workers."""
+    next_offset: int
+    """Where the next wave begins."""
     step: JointStep | None = None
     """In synchronous mode, unless the step must be skipped."""
 

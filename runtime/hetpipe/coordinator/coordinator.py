@@ -168,7 +168,7 @@ class Coordinator:
         if self._failure is None and (too_many := wave.troubles[self._skips_left(history) :]):
             self._failure = self._advised(too_many[0].outcome)
         steps = self._failure is None and self._plan.sync.mode == "synchronous"
-        for name, verdict in wave.verdicts(wave.joint_step(history.samples) if steps else None).items():
+        for name, verdict in wave.verdicts(history.samples, wave.joint_step() if steps else None).items():
             self._members.links[name].send(verdict)
         if self._failure is None:
             firsts = [stages[0] for stages in wave.workers]

@@ -14,6 +14,7 @@ from hetpipe.coordinator.members import Members
 from hetpipe.protocol import Message, Order, Part, Ready, Saved, Snapshotted
 from hetpipe.transport.mesh import Mesh
 from hetpipe_core.formats.attempt import StageId, saving_stages
+from hetpipe_core.formats.weight_source import WeightSource
 
 
 class Committed(Message):
@@ -71,7 +72,7 @@ class Saver:
     def _commit(self, draft: _Draft) -> SavedCheckpoint:
         optimizers: list[dict[str, Any]] = [{} for _ in self._plan.workers]
         extras: list[dict[str, Any]] = [{} for _ in self._plan.workers]
-        sources = {}
+        sources: dict[str, WeightSource] = {}
         for stage in saving_stages(self._plan):
             saved = draft.saved[str(stage)]
             optimizers[stage.worker] |= saved.optimizer

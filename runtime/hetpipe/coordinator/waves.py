@@ -52,25 +52,24 @@ class Wave:
                 total[activity] += seconds
         return dict(total)
 
-    def joint_step(self, offset: int) -> JointStep | None:
+    def joint_step(self) -> JointStep | None:
         """For synchronous mode. None if the step must be skipped."""
         if self.gradient_norm is None or any(report.spoiled for report in self.reports):
             return None
         counts = Counter(name for report in self.reports for name in report.unused)
         unused = [name for name, workers in counts.items() if workers == len(self.workers)]
-        return JointStep(
-            offset=offset, norm=math.sqrt(sum(each.square_norm for each in self.workers[0])), unused=unused
-        )
+        return JointStep(norm=math.sqrt(sum(each.square_norm for each in self.workers[0])), unused=unused)
 
-    def verdicts(self, step: JointStep | None) -> dict[str, Verdict]:
-        """By the name of each stage that waits for one."""
+    def verdicts(self, offset: int, step: JointStep | None) -> dict[str, Verdict]:
+        """By the name of each stage that waits for one. The wave began at `offset`."""
+        end = offset + sum(stages[0].samples for stages in self.workers)
         buffers: dict[str, list[tuple[Tensor, float]]] = defaultdict(list)
         for report in self.reports:
             for name, value in report.buffers.items():
                 buffers[name].append((value, report.count))
         merged = {name: merge_buffer(values) for name, values in buffers.items()}
         return {
-            report.sender: Verdict(buffers={name: merged[name] for name in report.buffers}, step=step)
+            report.sender: Verdict(buffers={name: merged[name] for name in report.buffers}, next_offset=end, step=step)
             for report in self.reports
             if report.wants_verdict
         }

@@ -11,7 +11,7 @@ from torch import Tensor
 from hetpipe.data.feed import Minibatch
 from hetpipe.protocol import Batch
 from hetpipe.randomness import derive_seed, seed_everything
-from hetpipe.splitting.interface import Purpose, StageModel, Value
+from hetpipe.splitting.interface import Purpose, StageModel
 from hetpipe.stage.boundary import pack_batch
 from hetpipe.stage.mailbox import Mailbox
 from hetpipe.stage.timeline import Timeline
@@ -68,7 +68,7 @@ class StageContext:
         return self.model.run(purpose, graph, inputs)
 
 
-def read_loss(result: Mapping[str, Value], samples: SampleRange) -> tuple[Tensor, Tensor | float]:
+def read_loss(result: Mapping[str, Any], samples: SampleRange) -> tuple[Tensor, Tensor | float]:
     """The last stage's mean loss, and the count that it is a mean over."""
     mean, count = result["mean"], result["count"]
     if not isinstance(mean, Tensor) or mean.numel() != 1:

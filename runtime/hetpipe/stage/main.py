@@ -52,7 +52,8 @@ class Stage:
         task = load_task(attempt.spec)
         if task.log is not None and me == (0, 0):
             self._task_log.start(task.log)
-        data = describe_data(task, attempt.spec) if me.stage == 0 else None
+        with timeline.loading():
+            data = describe_data(task, attempt.spec) if me.stage == 0 else None
         dtype, links = master_dtype(task.model), mesh.channel("pipeline")
         upstream, downstream = (links.get(str(StageId(me.worker, me.stage + step))) for step in (-1, 1))
         model = open_model(attempt, me, device, task, self._mailbox, downstream)
@@ -65,6 +66,7 @@ class Stage:
         control.tell(self._state.describe(data))
         self._prepare()
         return_free_memory()
+        timeline.take_seconds()  # start-up belongs to no wave
         control.tell(Prepared(trains=self._optimizer.trains))
 
     def run_forever(self) -> None:
@@ -75,7 +77,9 @@ class Stage:
             self._weights.use_masters()
             self._weights.check()
             with self._optimizer.evaluating():
+                self._weights.use_masters()  # each switch of the optimizer's mode may assign to `.data`
                 (self._evaluate if self._mailbox[Order].popleft().to == "evaluate" else self._save)()
+            self._weights.use_masters()
 
     def _deliver(self, message: Message) -> None:
         """In the link's thread, since the stage's own may be busy."""

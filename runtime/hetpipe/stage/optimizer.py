@@ -23,7 +23,7 @@ def build_optimizers(task: Task, named: list[tuple[str, nn.Parameter]]) -> list[
     """The task's optimizers for these parameters. One that the task's filter leaves with none of them is dropped."""
     with _empty_lists_allowed():
         made = task.optimizer(named) if named else None
-    optimizers = list(made) if isinstance(made, list | tuple) else [] if made is None else [made]
+    optimizers: list[Any] = list(made) if isinstance(made, list | tuple) else [] if made is None else [made]
     given = {id(parameter) for _, parameter in named}
     for optimizer in optimizers:
         if not isinstance(optimizer, Optimizer):
@@ -52,7 +52,8 @@ class StageOptimizer:
         self._parameters, self._batch_size, self._must_check_copies = parameters, batch_size, merges
         self._optimizers = build_optimizers(task, list(parameters.items()))
         self._schedulers = []
-        self._position = 0
+        self.offset = 0
+        """The furthest that it was asked to seek."""
         if task.scheduler is not None:
             warnings.filterwarnings("ignore", message=r"Detected call of `lr_scheduler\.step\(\)` before")
             steps = ceil_div(total_samples or _ENDLESS, batch_size)
@@ -91,15 +92,14 @@ class StageOptimizer:
             self._refuse_copies(before)
 
     def seek(self, offset: int) -> None:
-        position = offset // self._batch_size
         for scheduler in self._schedulers:
-            steps = position - self._position
+            steps = offset // self._batch_size - self.offset // self._batch_size
             if type(scheduler) is LambdaLR and steps > 1:  # its rate depends on the position alone
                 scheduler.last_epoch += steps - 1
                 steps = 1
             for _ in range(steps):
                 scheduler.step()
-        self._position = max(position, self._position)
+        self.offset = max(offset, self.offset)
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:

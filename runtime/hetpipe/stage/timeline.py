@@ -31,10 +31,9 @@ class Timeline:
     def computing(self, name: str, continued: bool = False, **details: Any) -> Iterator[None]:
         """`continued` says that more computing or `idle` follows, so an emulated device need not sleep yet."""
         began, start = self._pace.now(), self._event()
-        self.work = name, began
         self._pace.start()
-        yield
-        self.work = None
+        with self._working(name):
+            yield
         (self._pace.defer if continued else self._pace.settle)()
         ended = self._pace.now()
         self._write("compute", name, began, ended, details)
@@ -47,9 +46,8 @@ class Timeline:
     @contextmanager
     def loading(self) -> Iterator[None]:
         began = self._pace.now()
-        self.work = "load", began
-        yield
-        self.work = None
+        with self._working("load"):
+            yield
         self.waited("data", began, self._pace.now(), "load")
 
     def idle(self) -> None:
@@ -66,6 +64,14 @@ class Timeline:
         """By activity, since the last call."""
         seconds, self._seconds = self._seconds, defaultdict(float)
         return dict(seconds)
+
+    @contextmanager
+    def _working(self, name: str) -> Iterator[None]:
+        self.work = name, self._pace.now()
+        try:
+            yield
+        finally:
+            self.work = None
 
     def _event(self) -> Any:
         return torch.cuda.current_stream().record_event(torch.cuda.Event(enable_timing=True)) if self._on_card else None

@@ -172,6 +172,7 @@ class SynchronousUpdates(Updates):
         self._factor = 1.0
         """It turns those into the mean gradient."""
         self._count = 0.0
+        self._offset = self.optimizer.offset
         self._awaiting_mean = False
 
     def push(self) -> None:
@@ -188,6 +189,7 @@ class SynchronousUpdates(Updates):
             self._wave.square_norm = float(gradient_norm(means.values())) ** 2  # on the host, so nothing waits
             self._gradients = {name: mean.to(self.context.device, non_blocking=True) for name, mean in means.items()}
             self._factor = 1.0
+        self.optimizer.seek(self._offset)  # so that the report has the rate of this step
         self._report()
         self._awaiting_mean = False
 
@@ -196,8 +198,8 @@ class SynchronousUpdates(Updates):
         if (joint := verdict.step) is not None:
             unused = set(joint.unused)
             used = {name: gradient for name, gradient in self._gradients.items() if name not in unused}
-            self._step(used, self._factor * clip_factor(joint.norm, self._plan.sync.clip_norm), joint.offset)
-        self._gradients = {}
+            self._step(used, self._factor * clip_factor(joint.norm, self._plan.sync.clip_norm), self._offset)
+        self._gradients, self._offset = {}, verdict.next_offset
         self.merged += self._rules.wave_length
 
     def _absorb(self, step: Step) -> None:

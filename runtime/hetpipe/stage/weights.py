@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.grad_mode import _unsafe_preserve_version_counter
 
 from hetpipe.failures import Failure
 from hetpipe.stage.flat import FlatIndex
@@ -95,7 +96,7 @@ class Weights:
         if self._last_update and not skipped:
             torch._foreach_copy_(self._last_update, masters)
         # Autograd would take the step for a change to what minibatches in flight have saved, but they saved copies.
-        with torch.autograd._unsafe_preserve_version_counter(tuple(self.parameters.values()) if self.stash else ()):
+        with _unsafe_preserve_version_counter(tuple(self.parameters.values()) if self.stash else ()):
             yield
         self._keep_writes()
         if self._last_update and not skipped:

@@ -1,5 +1,6 @@
 """Split, multi-process training gives the weights of a plain loop."""
 
+import math
 from collections import Counter
 
 import pytest
@@ -9,6 +10,7 @@ from torch.nn import functional as F
 from tests.runtime import tasks
 from tests.runtime.harness import (
     assert_same_weights,
+    history_of,
     launch,
     plain_loop,
     plan_for,
@@ -55,6 +57,9 @@ def test_synchronous_mode_equals_a_plain_loop(fields, layout, tmp_path):
     assert trained.summary["evalLoss"] == pytest.approx(F.cross_entropy(scores, y).item())
     assert trained.summary["metrics"]["accuracy"] == pytest.approx((scores.argmax(1) == y).double().mean().item())
     assert trained.summary["samples"] == 3 * len(plain.data)
+    waves, steps = [row for row in history_of(tmp_path) if "loss" in row], math.ceil(3 * len(plain.data) / 4)
+    rates = [0.005 * (1 + math.cos(math.pi * (row["samples"] // 4) / steps)) for row in waves[:-1]]
+    assert [row["learningRate"] for row in waves] == pytest.approx([0.01, *rates])
 
 
 @pytest.mark.parametrize(("stages", "microbatches"), [(1, 1), (3, 1), (4, 4)])
