@@ -1,4 +1,4 @@
-"""How long a checkpoint pauses training, against how long it takes to write: `python -m benchmarks.checkpoint_pause`."""
+"""How long a checkpoint pauses training, against how long it takes to write."""
 
 import json
 import tempfile

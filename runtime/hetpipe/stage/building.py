@@ -2,7 +2,7 @@
 
 import torch
 
-from hetpipe.data.batches import first_samples
+from hetpipe.data.sampling import first_samples
 from hetpipe.protocol import Batch
 from hetpipe.randomness import randomness_kept
 from hetpipe.splitting import StageModel, open_stage
