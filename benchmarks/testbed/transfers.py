@@ -17,9 +17,9 @@ MEGABYTES = (16, 64)
 MEGABYTES_PER_TURN = 512
 
 
-def transfers(me, megabytes):
+def transfers(me, megabytes, megabytes_per_turn=MEGABYTES_PER_TURN):
     """Pairs of gigabytes a second: HetPipe's link, and raw Gloo into one reused buffer."""
-    tensor, count, arrived = torch.ones(megabytes * 2**18), MEGABYTES_PER_TURN // megabytes, SimpleQueue()
+    tensor, count, arrived = torch.ones(megabytes * 2**18), megabytes_per_turn // megabytes, SimpleQueue()
     lane = Lane(dist.new_group())
     link = Link("peer", lane, lane, me.device, lambda *_: None)
     work = link.send_forever if me.rank == 0 else lambda: link.receive_forever(arrived.put, None, True)

@@ -9,12 +9,17 @@ from itertools import combinations, pairwise
 
 import pytest
 
+from benchmarks.testbed import curves, data_parallel, transfers
+from benchmarks.testbed.bed import Bed, Device, Lesson
 from benchmarks.testbed.curves import Point, reaching
 from benchmarks.testbed.network import Network
+from benchmarks.testbed.ours import hetpipe_lesson
 from benchmarks.testbed.pipelining import best_cuts
+from benchmarks.testbed.ranks import run_ranks
 from benchmarks.testbed.records import Records
 from benchmarks.testbed.timelines import minibatches_done
 from benchmarks.testbed.tuning import best_rate
+from tests.runtime.harness import plan_for
 
 needs_namespaces = pytest.mark.skipif(
     not shutil.which("tc") or os.geteuid() or subprocess.run(["unshare", "--net", "true"], check=False).returncode,
@@ -86,4 +91,20 @@ def test_only_minibatches_that_end_in_the_stretch_count(tmp_path):
         json.dumps({"name": name, "ts": began * 1e6, "dur": (ended - began) * 1e6}) for name, began, ended in spans
     ]
     (tmp_path / "stage.jsonl").write_text("\n".join([*lines, '{"name": "back']))
+    (tmp_path / "history.jsonl").write_text('{"samples": 4}\n')
     assert [minibatches_done(tmp_path, *stretch) for stretch in ((1, 3), (1.5, 3), (0, 4))] == [2, 1, 3]
+
+
+@pytest.mark.slow
+@needs_namespaces
+def test_hetpipe_and_a_peer_learn_on_the_bed_and_the_link_is_timed(monkeypatch):
+    monkeypatch.setattr(curves, "HELD_OUT", {"gpt": 4})
+    monkeypatch.setattr(curves, "SCORED_AT_ONCE", 4)
+    bed = Bed((Device("node-0"), Device("node-1")), "gpt", batch_size=2, lesson=Lesson(32, 1e-3, 0))
+    spec = bed.spec()
+    ours = hetpipe_lesson(bed, spec, plan_for(spec, [1, 1], wave_length=2))
+    assert ours["shares"]["forward"]
+    for curve in (ours["curve"], run_ranks(bed, data_parallel.ddp, [2, 2], 1)):
+        assert curve[-1].samples == 32
+        assert curve[-1].loss < curve[0].loss
+    assert len(run_ranks(bed.but(lesson=None), transfers.transfers, 1, 2)[0]) == transfers.REPEATS

@@ -18,7 +18,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
-from itertools import cycle, islice
+from itertools import cycle, islice, takewhile
 from typing import NoReturn
 
 import torch
@@ -101,7 +101,9 @@ class _Loader:
             while block := self._stacks.recv(65536):
                 stack += block
                 self._stacks.settimeout(0.2)
-        return f"A loader process is {_read(self.activity)}:\n{stack.decode(errors='replace')}"
+        # The dump has the newest frame first, and ends with those that the fork inherited from the stage.
+        frames = takewhile(lambda line: __file__ not in line, stack.decode(errors="replace").splitlines()[1:])
+        return "\n".join([f"A loader process is {_read(self.activity)}:", *reversed(list(frames)), ""])
 
     def stop(self) -> None:
         if os.getpid() != self._stage:  # a copy in a later fork

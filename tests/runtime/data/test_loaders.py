@@ -101,7 +101,8 @@ def test_a_hanging_sample_is_named_with_its_line():
     next(feed)
     while "in hanging_row" not in (report := loader_stacks()) or "index 6" not in report:
         time.sleep(0.01)
-    assert f'"{__file__}", line {hanging_row.__code__.co_firstlineno + 1}' in report
+    assert f'"{__file__}", line {hanging_row.__code__.co_firstlineno + 1}' in report.splitlines()[-1]
+    assert "pytest" not in report
     feed.close()
     assert loader_stacks() == ""
 
