@@ -1,20 +1,17 @@
 """A job's output folder, as server 0 uses it: which checkpoint to resume from, how to add one, and which stay."""
 
 import hashlib
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from hetpipe.checkpoint.appending import DiskAppender, ObjectAppender
 from hetpipe.checkpoint.best import BestMark, read_best_mark
-from hetpipe.checkpoint.claim import Claim, FolderOwner
-from hetpipe.checkpoint.claim import check_owner as check_owner
+from hetpipe.checkpoint.claim import Claim, FolderOwner, check_owner
 from hetpipe.checkpoint.files import new_draft, sync, writing
 from hetpipe.checkpoint.format import CheckpointState
 from hetpipe.checkpoint.locations import Location, is_within, locate, read_if_there, remove_folder, write_whole
 from hetpipe.checkpoint.names import BEST_MARK_FILE, CHECKPOINTS, PLAN_FILE, SUMS_FILE
-from hetpipe.checkpoint.names import MODEL_FILE as MODEL_FILE
 from hetpipe.checkpoint.objects import Blocks
 from hetpipe.checkpoint.reader import (
     Damaged,
@@ -56,9 +53,8 @@ class OutputFolder:
         self._checkpoints = self.path / CHECKPOINTS
         self._parent: Location | None = None
         self._damaged: list[Location] = []
-        self._committing = threading.RLock()
         check_owner(self.path, attempt.owner, self._resume_dir)
-        run = hashlib.sha256(attempt.token.encode()).hexdigest()[:6]
+        run = hashlib.sha256(attempt.token.encode()).hexdigest()[:6]  # the token itself is a secret
         holder = FolderOwner(job=attempt.job, owner=attempt.owner, attempt=attempt.number, run=run)
         self._claim = claim = Claim(self.path, holder)
         self._appender = DiskAppender(self.local_path, claim) if self.local_path else ObjectAppender(claim)
@@ -120,19 +116,13 @@ class OutputFolder:
     def commit(self, writer: CheckpointWriter, state: CheckpointState, best: bool = False) -> SavedCheckpoint:
         """The best checkpoint stays, beside the newest ones, until a better one comes."""
         self.flush()  # the state counts the rows of the history
-        state = state.model_copy(update={"best": best})
-        with self._committing:
-            writer.seal(state, self.check_claim)
-            saved = SavedCheckpoint(self._publish(writer.path), state)
-            if best:
-                self._write_best_mark(saved.path, state.history.samples)
-            self._prune()
+        state = state.model_copy(update={"best_by": self.attempt.spec.checkpoint.keep_best if best else None})
+        writer.seal(state, self.check_claim)
+        saved = SavedCheckpoint(self._publish(writer.path), state)
+        if best:
+            self._write_best_mark(saved.path, state.history.samples)
+        self._prune()
         return saved
-
-    def mark_best(self, saved: SavedCheckpoint) -> None:
-        with self._committing:
-            self._write_best_mark(saved.path, saved.state.history.samples)
-            self._prune()
 
     def _next_name(self) -> str:
         return f"{max(map(number_of, numbered_folders(self._checkpoints)), default=0) + 1:06d}"
@@ -149,7 +139,7 @@ class OutputFolder:
     def _recall_best(self, resumed: SavedCheckpoint) -> None:
         """From this job's own mark, or else from that of the job that it continues."""
         criterion, samples = self.attempt.spec.checkpoint.keep_best, resumed.state.history.samples
-        if criterion and resumed.state.best and self._parent is None:  # the attempt may have died before its mark
+        if criterion and resumed.state.best_by == criterion:  # the attempt may have died before it wrote the mark
             self._write_best_mark(resumed.path, samples)
             return
         for folder in filter(None, [self.path, self._parent] if criterion else []):

@@ -11,8 +11,6 @@ from typing import Any
 from pydantic import Field
 from torch import Tensor
 
-from hetpipe.checkpoint.flattening import flatten as flatten
-from hetpipe.checkpoint.flattening import unflatten as unflatten
 from hetpipe_core.formats.plan import Plan
 from hetpipe_core.formats.profile import Division
 from hetpipe_core.formats.weight_source import WeightSource
@@ -87,8 +85,8 @@ class CheckpointState(Record):
     """The position in the data. None means version 1's order of samples."""
     optimizer_extras: list[dict[str, Any]] = Field(default_factory=list)
     """By worker and stage, flattened: optimizer state that no parameter owns."""
-    best: bool = False
-    """Whether it had the best evaluation when it was written."""
+    best_by: str | None = None
+    """The job's `checkpoint.keepBest`, if this checkpoint had the best evaluation when it was written."""
 
 
 def layout_of(plan: Plan) -> list[WorkerLayout]:

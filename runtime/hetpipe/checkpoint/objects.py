@@ -75,23 +75,23 @@ class ObjectPath:
     def read_bytes(self, start: int | None = None, end: int | None = None) -> bytes:
         return self._ask("read", lambda store: bytes(store.cat_file(self.url, start=start, end=end)))
 
-    def unlink(self, missing_ok: bool = True) -> None:
-        with suppress(*[FileNotFoundError] * missing_ok):
+    def unlink(self) -> None:
+        with suppress(FileNotFoundError):
             self._ask("delete", lambda store: store.rm_file(self.url))
 
     def upload(self, size: int, content: Callable[[], Blocks], check: Callable[[], None]) -> None:
         """The object appears whole, if `check` passes once its last block is given. An outage starts it again."""
         chunk_bytes = max(_CHUNK_BYTES, -(-size // _MOST_CHUNKS))
-        furthest = 0
+        chunks_sent = 0
 
         def send(store: Any) -> None:
-            nonlocal furthest
+            nonlocal chunks_sent
             file = store.open(self.url, "wb", block_size=chunk_bytes)
             try:
-                for block in map(memoryview, content()):
+                for block in (memoryview(block) for block in content()):
                     while block:  # in chunks of one size, as some stores demand
                         block = block[file.write(block[: chunk_bytes - file.tell() % chunk_bytes]) :]
-                        furthest = max(furthest, file.tell())
+                        chunks_sent = max(chunks_sent, file.tell() // chunk_bytes)
                 check()
                 file.close()
             except BaseException:
@@ -101,7 +101,7 @@ class ObjectPath:
                 raise
 
         try:
-            self._ask("write to", send, lambda: furthest)
+            self._ask("write to", send, lambda: chunks_sent)
         except FileNotFoundError as error:
             raise Failure("Storage", f"cannot write to {self}: {error}; create the bucket first") from None
 
@@ -116,7 +116,7 @@ class ObjectPath:
                 raise
             except Exception as error:  # each store's library has errors of its own
                 cause = f"cannot {verb} {self}: {str(error) or type(error).__name__}"
-                if isinstance(error, FileNotFoundError) and not progress():
+                if isinstance(error, FileNotFoundError) and not progress():  # later, it is an upload that was lost
                     raise
                 if isinstance(error, PermissionError) or "Credential" in type(error).__name__:
                     raise Failure("Storage", f"{cause}; check the credentials in the environment") from None

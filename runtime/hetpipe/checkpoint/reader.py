@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -80,16 +80,6 @@ def read_state(path: Location) -> CheckpointState:
     document = json.loads(b"".join(_checked_blocks(path, STATE_FILE, _sums(path)[STATE_FILE])))
     check_format_version("checkpoint", document.get("formatVersion"), CHECKPOINT_VERSION)
     return CheckpointState.model_validate(document)
-
-
-def newest_state(paths: Sequence[Location]) -> CheckpointState | None:
-    """The first state that can be read. The parts are not checked."""
-    for path in paths:
-        try:
-            return read_state(path)
-        except Damaged:
-            continue
-    return None
 
 
 def open_whole(path: Location) -> SavedCheckpoint:

@@ -23,6 +23,7 @@ from hetpipe.checkpoint.tensor_files import StoredTensors, TensorFile
 from hetpipe.task import Task
 from hetpipe.weights.files import read_header
 from hetpipe.weights.model_tensors import fill_model
+from hetpipe_core.errors import HetPipeError
 
 
 def call_save(task: Task, folder: OutputFolder, saved: SavedCheckpoint, only_trainable: bool) -> None:
@@ -37,7 +38,7 @@ def lacks_keys(path: Location, keys: set[str]) -> bool:
     """Whether the file has gone, or holds only some of these keys. One with other keys is the task's own."""
     try:
         return set(StoredTensors(path).types) < keys
-    except (OSError, ValueError, KeyError, struct.error):
+    except (HetPipeError, OSError, MemoryError, OverflowError, ValueError, KeyError, struct.error):
         return True
 
 

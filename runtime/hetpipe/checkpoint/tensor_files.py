@@ -99,8 +99,11 @@ class StoredTensors:
             yield key, tensor
 
     def _read(self, start: int, end: int) -> bytes:
-        if not isinstance(self._path, Path):
-            return self._path.read_bytes(start, end)
-        with self._path.open("rb") as file:
-            file.seek(start)
-            return file.read(end - start)
+        try:
+            if not isinstance(self._path, Path):
+                return self._path.read_bytes(start, end)
+            with self._path.open("rb") as file:
+                file.seek(start)
+                return file.read(end - start)
+        except FileNotFoundError:
+            raise HetPipeError(f"{self._path} was removed while it was read, perhaps by a job that runs") from None

@@ -11,11 +11,12 @@ from hetpipe.checkpoint.names import LOGS, SUMMARY_FILE
 from hetpipe.cli.cluster import Cluster, add_cluster_arguments, connect
 from hetpipe.cli.job_files import FolderFiles, JobFiles, NothingKept, add_volume_arguments, open_job_files
 from hetpipe.cli.pod_logs import LogPrinter, PodLogs
+from hetpipe.reporting.rows import HISTORY_FILE
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.kube_api import TRANSIENT, Object
 
 POLL_SECONDS = 2.0
-_HISTORY_FILE = "history.jsonl"
+_ENDS = ("finished", "stopped", "failed")
 _RIGHTS = "the right to read jobs, events, pods and their logs in the namespace, as in the `view` role"
 
 
@@ -56,12 +57,14 @@ class FolderLogs:
     def __init__(self, printer: LogPrinter, with_story: bool) -> None:
         self._printer, self._with_story = printer, with_story
         self._read: dict[str, int] = {}
+        self.last_event: str | None = None
 
     def show(self, files: JobFiles, growing: bool = False) -> None:
-        if self._with_story and _HISTORY_FILE in files.sizes:
-            for line in self._new_lines(files, _HISTORY_FILE, growing):
+        if self._with_story and HISTORY_FILE in files.sizes:
+            for line in self._new_lines(files, HISTORY_FILE, growing):
                 with suppress(ValueError, KeyError, TypeError):  # most rows are no events
                     row = json.loads(line)
+                    self.last_event = row["event"]
                     self._printer.story(f"At {row['samples']:,} samples: {row['event']}. {row.get('message') or ''}")
         for name in sorted(files.sizes):
             process = name.removeprefix(f"{LOGS}/").removesuffix(".log")
@@ -108,16 +111,16 @@ class Story:
 
 
 def _show_folder(place: str, printer: LogPrinter, follow: bool) -> None:
-    """Following ends when a run writes its summary."""
+    """Following ends once the history says that the run has ended. A run of release 1 keeps no history."""
     folder, logs = locate(place), FolderLogs(printer, with_story=True)
     while True:
         files = FolderFiles(folder)
-        if not any(name.startswith(f"{LOGS}/") or name == _HISTORY_FILE for name in files.sizes):
+        if not any(name.startswith(f"{LOGS}/") or name == HISTORY_FILE for name in files.sizes):
             raise HetPipeError(f"there are no logs in {folder}; name a job's output folder")
-        growing = follow and SUMMARY_FILE not in files.sizes
-        logs.show(files, growing)
-        if not growing:
+        logs.show(files, growing=follow)
+        if not follow:
             return
+        follow = logs.last_event not in _ENDS if HISTORY_FILE in files.sizes else SUMMARY_FILE not in files.sizes
         time.sleep(POLL_SECONDS)
 
 

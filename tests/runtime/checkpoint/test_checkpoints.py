@@ -12,7 +12,7 @@ from hetpipe.cli import main
 from hetpipe.failures import Failure
 from hetpipe_core.errors import HetPipeError
 from tests.runtime import tasks
-from tests.runtime.harness import assert_same_weights, attempt_outcome, launch, plan_for, spec_of, train
+from tests.runtime.harness import assert_same_weights, attempt_outcome, launch, plan_for, run_until, spec_of, train
 
 
 @pytest.fixture(scope="module")
@@ -37,17 +37,16 @@ def test_results(finished):
     assert json.loads((finished / "note.json").read_text()) == weights["0.bias"].tolist()
     summary = json.loads((finished / "summary.json").read_text())
     assert (summary["samples"], summary["minibatches"]) == (183, 48)
-    assert [entry["samples"] for entry in summary["evaluations"]] == [0, 48, 93, 122, 170, 183]
+    assert [entry["samples"] for entry in summary["evaluations"]] == [0, 48, 61, 93, 122, 170, 183]
     assert [path.name for path in list_checkpoints(finished)] == ["000003", "000002"]
 
 
-def test_a_tied_weight_is_stored_once_with_one_optimizer_state_for_each_worker(finished):
+def test_a_tied_weight_is_stored_once_with_one_optimizer_state(finished):
     saved = first_whole(list_checkpoints(finished), pytest.fail)
     keys = [key for key, _ in saved.tensors(lambda key: "/3.weight" in key or "/9.weight" in key)]
     assert saved.state.aliases == {"9.weight": "3.weight"}
     assert sorted(key for key in keys if key.endswith(("weight", "exp_avg"))) == [
         "optimizer/0/3.weight/state/exp_avg",
-        "optimizer/1/3.weight/state/exp_avg",
         "weights/3.weight",
     ]
 
@@ -139,6 +138,16 @@ def test_an_earlier_attempt_cannot_write_once_a_later_one_has_started(out):
     with pytest.raises(Failure, match="later attempt"):
         OutputFolder(attempt_for(out, number=1))
     assert sorted(path.name for path in (out / "checkpoints").iterdir()) == ["000002", "000003"]
+
+
+def test_a_job_whose_folder_is_deleted_says_so(tmp_path):
+    spec = spec_of(tasks.mlp, epochs=10_000)
+    with launch(spec, plan_for(spec, [1]), tmp_path / "out") as attempt:
+        run_until(attempt, lambda progress: progress.samples > 0)
+        shutil.rmtree((tmp_path / "out").rename(tmp_path / "gone"), ignore_errors=True)
+        outcome = attempt.wait()
+    assert outcome.reason == "Storage" and "was deleted while the job ran" in outcome.message
+    assert not (tmp_path / "out").exists()
 
 
 def test_a_checkpoint_from_a_later_version_is_refused_not_passed_over(out):

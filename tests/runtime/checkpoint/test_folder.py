@@ -61,9 +61,8 @@ def test_a_best_checkpoint_whose_attempt_died_before_marking_it_is_still_the_bes
 
 def test_a_job_inherits_its_parents_files_and_its_best_by_the_same_measure(place, tmp_path):
     parent = claim(place, checkpoint=BY_LOSS)
-    first = commit(parent, 1)
+    first = commit(parent, 1, best=True)
     commit(parent, 2)
-    parent.mark_best(first)
     parent.put("history.jsonl", b"rows")
     for number, (measure, best) in enumerate([("evalLoss", first.path), ("max:accuracy", None)]):
         child = claim(tmp_path / str(number), owner="child", resume_from=place, checkpoint={"keepBest": measure})

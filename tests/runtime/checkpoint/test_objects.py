@@ -1,6 +1,10 @@
 """Outages and mistakes in object storage, against a real S3 server."""
 
 import gc
+import json
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,10 +12,14 @@ from safetensors.torch import load_file
 
 from hetpipe.checkpoint import objects
 from hetpipe.checkpoint.locations import locate
+from hetpipe.checkpoint.reader import list_checkpoints, read_state
 from hetpipe.checkpoint.results import write_results
 from hetpipe.cli import main
 from hetpipe.failures import Failure
+from tests.runtime import tasks
 from tests.runtime.checkpoint.folders import checkpoint_folders, claim, commit
+from tests.runtime.harness import assert_same_weights, attempt_outcome, plain_loop, plan_for, spec_of
+from tests.s3 import new_url
 
 MIB = 1 << 20
 LARGE = {"weights/w": torch.arange(3 * MIB, dtype=torch.int32)}
@@ -75,3 +83,46 @@ def test_wrong_credentials_are_named_at_once(url, monkeypatch):
             claim(url)
     finally:
         objects._file_system.cache_clear()
+
+
+def test_a_job_trains_into_a_bucket_through_an_outage_and_another_goes_on_from_there(url, relay, tmp_path, capsys):
+    checkpoint = {"everyMinibatches": 10, "keep": 9, "keepBest": "evalLoss"}
+    spec = spec_of(tasks.saving, epochs=2, sync={"mode": "synchronous"}, checkpoint=checkpoint)
+
+    def run(place, **fields):
+        plan = plan_for(spec, [2], wave_length=2)
+        outcome = attempt_outcome(spec, plan, tmp_path, output_dir=place, **fields)
+        assert outcome.reason == "Succeeded", outcome
+
+    outages, second = relay.outages, new_url()
+    relay.fail_after(100_000, seconds=1)
+    run(url)
+    assert relay.outages == outages + 1
+    halfway = list_checkpoints(locate(url))[2]
+    assert 0 < read_state(halfway).history.samples < 100
+    run(second, owner="second", resume_dir=str(halfway))
+
+    assert main(["fetch", second, str(tmp_path / "copy")]) == 0
+    weights = load_file(tmp_path / "copy/model.safetensors")
+    assert_same_weights(weights, plain_loop(spec, 8))
+    assert json.loads((tmp_path / "copy/note.json").read_text()) == weights["0.bias"].tolist()
+    assert load_file(tmp_path / "copy/model-best.safetensors").keys() == weights.keys()
+    rows = [json.loads(row) for row in (tmp_path / "copy/history.jsonl").read_text().splitlines()]
+    waves = [row["samples"] for row in rows if "loss" in row]
+    assert waves == sorted(set(waves)) and (waves[0], waves[-1]) == (8, 122)
+    assert main(["logs", second]) == 0
+    assert "At 122 samples: finished" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_run_command_takes_a_url_and_resumes_from_it(url, tmp_path):
+    (tmp_path / "my_task.py").write_text(Path(tasks.__file__).read_text())
+    spec = {"task": "my_task:mlp", "batchSize": 4, "devices": {"kind": "cpu", "max": 1}}
+    job = {"apiVersion": "hetpipe.io/v1alpha1", "kind": "HetPipeJob", "metadata": {"name": "demo"}, "spec": spec}
+    (tmp_path / "job.json").write_text(json.dumps(job))
+    for epochs in (1, 2):
+        command = [sys.executable, "-m", "hetpipe", "run", "job.json", "--out", url, "--set", f"epochs={epochs}"]
+        run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert run.returncode == 0 and f"The model is {url}/model.safetensors" in run.stdout, run.stderr
+    assert "Resuming from a checkpoint" in run.stdout
+    assert json.loads((locate(url) / "summary.json").read_bytes())["samples"] == 122

@@ -180,5 +180,4 @@ def test_exporting_holds_only_a_few_parts_of_the_model(tmp_path):
     commit(claim(tmp_path / "out"), 1, tensors, dtypes={str(index): "torch.float16" for index in range(0, 48, 2)})
     command = [sys.executable, "-c", PEAK_OF_EXPORT, str(tmp_path / "out"), "--out", str(tmp_path)]
     growth_mib = int(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[-1])
-    print(growth_mib)
     assert growth_mib < 48 and (tmp_path / "model.safetensors").stat().st_size > 144 << 20

@@ -7,10 +7,12 @@ import time
 import urllib.request
 
 import pytest
+from pydantic_core import from_json
 
 from hetpipe.launch.pod.termination import abridge
 from hetpipe.transport.mesh import listen
 from hetpipe_core.formats.attempt import PROGRESS_PATH, TERMINATION_BYTES, Attempt, Outcome, Progress, first_cause
+from hetpipe_core.formats.plan import PLAN_VERSION
 from tests.runtime import tasks
 from tests.runtime.harness import launch, plan_for, run_until, spec_of
 
@@ -49,6 +51,9 @@ def test_a_stage_waits_for_a_late_server_and_a_restarted_server_idles(attempt, t
         output, _ = process.communicate(timeout=200)
         assert process.returncode == 0 and "Succeeded" in output, output
     assert json.loads((tmp_path / "out/summary.json").read_text())["samples"] == 61
+    assert "Trained 0 of 61 samples (0%)" in output and "Evaluation: loss " in output and "{" not in output
+    stored = (tmp_path / "out/logs/server-0.log").read_text()
+    assert stored.startswith("[attempt 0, ") and stored.endswith("server-0: Succeeded. \n") and "Evaluation" in stored
 
     restarted = start(path, "server-0")
     assert "has already run" in restarted.stdout.readline()
@@ -63,7 +68,7 @@ def test_a_plan_from_a_later_version_is_refused_naming_both(attempt, tmp_path):
     document["plan"]["formatVersion"] = 7
     (path := tmp_path / "attempt.json").write_text(json.dumps(document))
     output, _ = start(path, "server-0").communicate(timeout=60)
-    assert "Refused" in output and "format version 7" in output and "up to 1" in output
+    assert "Refused" in output and "format version 7" in output and f"up to {PLAN_VERSION}" in output
 
 
 def test_server_0_serves_its_progress(tmp_path):
@@ -82,6 +87,15 @@ def test_a_long_outcome_fits_a_termination_message_and_keeps_both_ends():
     outcome = Outcome.model_validate_json(text)
     assert len(text) <= TERMINATION_BYTES and outcome.progress.samples == 5
     assert outcome.message.startswith("ValueError: 語") and outcome.traceback.endswith("the last line")
+
+
+@pytest.mark.parametrize("containers", [1, 5, 6, 7, 12, 40])
+def test_the_cause_survives_the_share_that_the_kubelet_leaves_each_container(containers):
+    texts = {"message": "ValueError: " + "語" * 9999, "traceback": "x" * 9999}
+    outcome = Outcome(process="stage-0-0", reason="Silent", culprit="stage-0-1", progress=Progress(samples=5), **texts)
+    left = abridge(outcome)[: 12 * 1024 // containers].decode(errors="ignore")
+    found = json.loads(left) if containers <= 6 else from_json(left, allow_partial="trailing-strings")
+    assert (found["reason"], found["culprit"], found["message"][:13]) == ("Silent", "stage-0-1", "ValueError: 語")
 
 
 def test_losing_a_peer_is_never_the_cause_when_there_is_another():
