@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.planner import emulated_runs, exhaustive, measured_runs, paper, quality, timing
+from benchmarks.planner import ablation, emulated_runs, exhaustive, measured_runs, paper, quality, timing
 
-TABLES = ("quality", "timing", "measured", "paper", "exhaustive", "emulated")
+TABLES = ("quality", "timing", "measured", "paper", "exhaustive", "ablation", "emulated")
 
 
 def main() -> None:
@@ -17,8 +17,9 @@ def main() -> None:
     arguments = parser.parse_args()
     tables = {"exhaustive": exhaustive.report(), "emulated": emulated_runs.report(arguments.slowdown)}
     if (arguments.data / "profiles").is_dir():
-        for name, module in {"quality": quality, "timing": timing, "measured": measured_runs, "paper": paper}.items():
-            tables[name] = module.report(arguments.data)
+        modules = {"quality": quality, "timing": timing, "measured": measured_runs, "paper": paper}
+        modules["ablation"] = ablation
+        tables |= {name: module.report(arguments.data) for name, module in modules.items()}
     for name in arguments.only:
         print(f"\n## {name}\n", flush=True)
         for line in tables.get(name, [f"Not run: {arguments.data} has no profiles folder; name one with --data."]):

@@ -149,3 +149,10 @@ def test_a_tied_weight_on_a_slow_link_is_the_bottleneck():
     spec = job(2, plan={"stagesPerWorker": 3}, network={"betweenNodesGbps": 0.1})
     plan = make_plan(spec, cluster([("fast", 8000, 1)] * 3), tied(TIES))
     assert 2 / plan.samples_per_second >= 100 * MIB * 8 / 0.1e9
+
+
+def test_quantised_weights_take_their_converted_size_and_16_bit_ones_are_held_beside_their_masters():
+    trained = {"trainable_values": 5 * MIB, "narrow_values": 5 * MIB, "narrow_bytes": 10 * MIB}
+    profile = with_layer(chain(layers=1, weights_mib=110), 0, source_bytes=800 * MIB, **trained)
+    plan = make_plan(job(1), ONE, profile)
+    assert (tensors(plan), plan.checkpoint_mib) == ([100 + 10 + 5 * 20], 3 * 20)

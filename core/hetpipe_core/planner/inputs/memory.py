@@ -26,8 +26,8 @@ class StageRole(NamedTuple):
     """The passes whose activations it keeps."""
     queued: int = 0
     """The inputs that may have arrived."""
-    versions: int = 1
-    """The versions of its weights that those passes use."""
+    stashed: int = 0
+    """Of `copies`: the versions of its weights that held minibatches use. They have the model's own types."""
     drains: bool = True
     """Whether the pipeline is empty during an optimizer step."""
 
@@ -61,11 +61,12 @@ class MemoryModel:
             copies += 1  # the gradient's accumulator, or the weights at the start of the wave
         if synchronous or in_flight == 1:
             return StageRole(copies, held, in_flight)
-        if stage < stages - 1:
-            copies += held + (self._sync.weight_version == "predicted")
+        stashed = held if stage < stages - 1 else 0
+        if stashed:
+            copies += stashed + (self._sync.weight_version == "predicted")
         if stage > 0 and self._sync.weight_version == "uniform":
             copies += in_flight
-        return StageRole(copies, held, in_flight, versions=held, drains=False)
+        return StageRole(copies, held, in_flight, stashed=stashed, drains=False)
 
     def device_bytes(self, card: Card, role: StageRole, recompute: bool, samples: int, start: int, end: int) -> float:
         peaks = self._peaks(card, role, recompute, self._sizes.of_stage(start, end), self._mapped(start, end))
@@ -97,7 +98,8 @@ class MemoryModel:
     def _peaks(self, card: Card, role: StageRole, recompute: bool, stage: StageBytes, mapped: Bytes) -> list[Linear]:
         tied_copies = 1 + (1 if role.drains else role.queued)  # the gradient, and the weight for each step in flight
         weights = stage.frozen - mapped + role.copies * stage.trainable
-        weights = weights + role.versions * stage.casts + tied_copies * stage.tied
+        weights = weights + max(role.stashed, 1) * stage.casts + tied_copies * stage.tied
+        weights = weights - role.stashed * 2 * stage.narrow  # a 16-bit weight is stashed only as its cast
 
         other_passes = 0 if recompute else role.held - 1
         kept_inputs = role.queued + (role.held if recompute else 0)

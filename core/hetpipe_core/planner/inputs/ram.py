@@ -31,7 +31,7 @@ class RamModel:
         unmeasured = libraries + self._model_bytes * self._for_release_1
         self._startup = float((profile.startup_mib or 0) * MIB or unmeasured)
         # A task that builds its weights in memory has them all at start-up, and its stage then frees the others'.
-        built = self._model_bytes - sum(layer.source_bytes for layer in profile.layers)
+        built = self._model_bytes if self._for_release_1 else sizes.in_no_file
         was_built = self._for_release_1 or self._startup - built > TORCH_BYTES / 2
         self._resident = max(libraries, self._startup - built * was_built)
 
@@ -44,6 +44,7 @@ class RamModel:
         sizes = self._sizes
         trainable = sizes.trainable.item(end) - sizes.trainable.item(start)
         training = self._resident + device_bytes + exchanging * self._exchange_copies() * trainable
+        training += sizes.originals.item(end) - sizes.originals.item(start)
         snapshot = (1 + self._optimizer_copies + (self._spec.ema is not None)) * trainable
         if self._for_release_1:
             training += snapshot + sizes.frozen.item(end) - sizes.frozen.item(start)

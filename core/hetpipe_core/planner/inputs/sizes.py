@@ -45,6 +45,8 @@ class StageBytes(NamedTuple):
     trainable: Bytes
     casts: Bytes
     """One 16-bit copy of the trainable weights."""
+    narrow: Bytes
+    """Of `casts`: the weights that the model itself holds at 16 bits, beside their masters."""
     tied: Bytes
     """Trainable weights that it reads and an earlier stage owns."""
     largest_step: Bytes
@@ -69,18 +71,24 @@ class Sizes:
             self.offsets.append(self.offsets[-1] + _trainable_values(layer, self.value_bytes))
         trainable = [_trainable_values(layer, self.value_bytes) * self.value_bytes for layer in layers]
         self.trainable = running_sum(trainable)
-        frozen = [max(layer.source_bytes, layer.parameter_bytes - trainable[at]) for at, layer in enumerate(layers)]
+        frozen = [_frozen_bytes(layer, self.value_bytes) for layer in layers]
         self.frozen = running_sum(frozen) + running_sum(layer.borrowed_bytes for layer in layers)
-        self.mapped = running_sum(min(layer.mapped_bytes, layer.source_bytes) for layer in layers)
+        self.mapped = running_sum(min(layer.mapped_bytes, frozen[at]) for at, layer in enumerate(layers))
+        self.originals = running_sum(layer.original_bytes for layer in layers)
+        """Frozen weights as they were before `frozenPrecision`, where no file has them."""
+        unsourced = (max(frozen[at] - layer.source_bytes, layer.original_bytes) for at, layer in enumerate(layers))
+        self.in_no_file = sum(trainable) + sum(unsourced)
+        """The bytes of all weights but the frozen ones that come from a file."""
 
         ties, fixed = separate_ties(profile, trainable) if plan_version > 1 else ([], along_the_pipeline(profile))
         self.fixed_crossing = np.array([0, *fixed[:-1], 0], np.float64)
         """At each position, what crosses at any batch size. Nothing crosses the first and the last."""
         self.crossing = _crossing(profile)
         """At each position, what crosses for each sample."""
-        is_16_bit = [layer.parameter_bytes < trainable[at] for at, layer in enumerate(layers)]
+        narrow = [_narrow_bytes(layer, self.value_bytes) * (plan_version > 1) for layer in layers]
+        self._narrow, is_16_bit = running_sum(narrow), np.array(narrow) > 0
         self.ties = _merged(ties)
-        self._tie_share = [0.5 if precision != "fp32" and not narrow else 1.0 for narrow in is_16_bit]
+        self._tie_share = [0.5 if precision != "fp32" and not size else 1.0 for size in narrow]
 
         stored = np.array([profile.stored(layer) for layer in layers], np.float64).T
         peak = np.maximum(stored, np.array([profile.peak(layer) for layer in layers], np.float64).T)
@@ -88,10 +96,10 @@ class Sizes:
         halves = np.array(trainable, np.float64) / 2 * (plan_version > 1)
         # A measured pass includes autocast's copies of the weights. Microbatches share those, so they count apart.
         autocast = np.where(measured, np.minimum(halves, stored[0]), halves) * (precision != "fp32")
-        shared = autocast * measured * np.logical_not(is_16_bit)
+        shared = autocast * measured * ~is_16_bit
         stored[0] -= shared
         peak[0] -= shared
-        self._casts = running_sum(np.where(is_16_bit, halves, autocast))
+        self._casts = running_sum(np.where(is_16_bit, narrow, autocast))
         self.stored = Linear(running_sum(stored[0]), running_sum(stored[1]))
         self._peaks = Linear(self.stored.fixed[:-1] + peak[0], self.stored.per_sample[:-1] + peak[1])
         """By layer: its peak, on top of what all earlier layers store."""
@@ -147,6 +155,7 @@ class Sizes:
             frozen=total(self.frozen),
             trainable=total(self.trainable),
             casts=total(self._casts),
+            narrow=total(self._narrow),
             tied=tied,
             largest_step=step,
             stored=Linear(*map(total, self.stored)),
@@ -184,6 +193,17 @@ def _trainable_values(layer: Layer, value_bytes: int) -> int:
     if layer.trainable_values is None:
         return max(0, layer.parameter_bytes - layer.source_bytes) // value_bytes
     return layer.trainable_values
+
+
+def _narrow_bytes(layer: Layer, value_bytes: int) -> int:
+    """An older profile shows 16-bit weights only where a layer is smaller than their masters."""
+    masters = _trainable_values(layer, value_bytes) * value_bytes
+    return layer.narrow_bytes or (layer.parameter_bytes if layer.parameter_bytes < masters else 0)
+
+
+def _frozen_bytes(layer: Layer, value_bytes: int) -> int:
+    full_width = (_trainable_values(layer, value_bytes) - layer.narrow_values) * value_bytes
+    return max(0, layer.parameter_bytes - layer.narrow_bytes - full_width)
 
 
 def _merged(ties: list[Tie]) -> list[Tie]:

@@ -24,7 +24,8 @@ _TICKS = 10**7
 """CP-SAT works on integers: the known period is this many."""
 SOLVER_BUDGET = 0.02
 """In CP-SAT's deterministic seconds. When they run out, the best cuts so far stand."""
-_TRIES_WITH_MICROBATCHES = 12
+BOTTLENECKS_TRIED = 12
+"""By the dynamic programme, before CP-SAT starts from its best cuts."""
 
 
 def best_partition(problem: Problem, shape: Shape, workload: Workload) -> Partition | None:
@@ -32,11 +33,9 @@ def best_partition(problem: Problem, shape: Shape, workload: Workload) -> Partit
     if len(shape.cards) == 1:
         return fit_partition(problem, shape, workload, (0, problem.sizes.layers))
     table = CutTable(problem, shape, workload, problem.sizes.positions_for(len(shape.cards), thorough=True))
-    if microbatches > 1:  # the time is about one round trip and a bottleneck for each part, which the table covers
-        return table.best_partition(_TRIES_WITH_MICROBATCHES)
-    known = table.best_partition()
-    if known is None:
-        return None
+    known = table.best_partition(BOTTLENECKS_TRIED)
+    if known is None or microbatches > 1:  # microbatches take one round trip and bottlenecks, which the table weighs
+        return known
 
     def period(partition: Partition) -> float:
         return crowded_period(shape, timing_of(problem, shape, batch, partition), in_flight)

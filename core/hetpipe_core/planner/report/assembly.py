@@ -69,9 +69,7 @@ def assemble(problem: Problem, prediction: Prediction, alternatives: list[Altern
 
 def _checkpoint_bytes(problem: Problem, prediction: Prediction) -> float:
     layers, trainable = problem.profile.layers, problem.sizes.trainable.item(-1)
-    weights = sum(layer.parameter_bytes for layer in layers)
-    if problem.plan_version > 1:
-        weights -= sum(min(layer.source_bytes, layer.parameter_bytes) for layer in layers)
+    weights = problem.sizes.in_no_file if problem.plan_version > 1 else sum(layer.parameter_bytes for layer in layers)
     optimizers = len(prediction.layout.workers) if problem.saves_every_optimizer(prediction.wave_length) else 1
     return weights + (optimizers * problem.profile.optimizer_copies + problem.memory.ema_copies) * trainable
 

@@ -18,6 +18,8 @@ _TRIED_ABOVE = 0.8
 
 
 class Search:
+    """Keeps each grouping's bound, so that the named policies and `auto` share their work."""
+
     def __init__(self, problem: Problem, thorough: bool = False) -> None:
         self._problem, self._model = problem, CostModel(problem)
         self._partitioner = Partitioner(problem, digits=2, thorough=thorough)
@@ -28,11 +30,12 @@ class Search:
         self._speeds = [max(pool.card.speed(batch), pool.card.speed(8 * batch)) for pool in problem.pools]
 
     def named(self, policy: Policy) -> Prediction | None:
+        """The best plan under one of the paper's policies."""
         bounds = [self._bound(grouping) for grouping in dict.fromkeys(policy_groupings(self._problem, policy))]
         return self._selection.choose(filter(None, bounds), percent=4)
 
     def auto(self, rivals: Sequence[Prediction]) -> Prediction | None:
-        """With what the named policies have left of the budget, but at least half of it."""
+        """The best plan of any grouping. It gets what the named policies left of the budget, or at least half."""
         scale = max(0.5, self._problem.budget.share_left())
         self._try(seeds(self._problem), percent=20 * scale)
         self._try(self._reordered(), percent=15 * scale)
@@ -49,14 +52,14 @@ class Search:
                 self._bound(grouping)
 
     def _reordered(self) -> Iterator[Grouping]:
-        """Cards dealt evenly to workers, each in its best order: first to as many workers as the best grouping has."""
+        """Alike workers, each with its cards in the best order. The number of workers starts from the best so far."""
         problem, best = self._problem, max(self._bounds.values(), key=speed, default=None)
         count = len(best.layout.workers) if best else problem.spec.plan.workers or 1
         for workers in dict.fromkeys((count, max(1, count // 2), count + 1, count * 2)):
             yield from best_orders(problem, workers)
 
     def _best_first(self) -> Iterator[Grouping]:
-        """Always the next neighbour of the best grouping that has any left."""
+        """A best-first search: it takes the next neighbour of the fastest grouping that has any left."""
 
         def entry(number: int, grouping: Grouping) -> tuple[float, int, Iterator[Grouping]]:
             return -speed(self._bounds[grouping]), number, neighbours(self._problem, grouping)

@@ -1,4 +1,4 @@
-"""The groupings next to a given one."""
+"""The groupings that differ from a given one by a small change."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -13,16 +13,18 @@ Change = tuple[tuple[Pipeline, ...], tuple[Pipeline, ...]]
 
 
 def neighbours(problem: Problem, grouping: Grouping) -> Iterator[Grouping]:
-    """Each change is made to all workers with the same cards, and then to one: the slowest of many sets the pace."""
+    """Each change is first made to all alike workers, since the slowest sets the pace, and then to one of them."""
     classes: dict[object, list[Pipeline]] = {}
     for worker in grouping:
         classes.setdefault(pattern(problem, worker), []).append(worker)
     spare = Counter(problem.devices) - Counter(chain.from_iterable(grouping))
     alike = list(classes.values())
-    streams = [_rewrite(workers) for workers in alike]
-    streams += [_exchange(first, second) for first, second in combinations(alike, 2)]
-    streams += [_exchange(workers[::2], workers[1::2]) for workers in alike if len(workers) > 1]
-    streams += [_recruit(workers, devices) for devices in _spare_kinds(problem, grouping, spare) for workers in alike]
+    streams = [_within_a_worker(workers) for workers in alike]
+    streams += [_between_workers(first, second) for first, second in combinations(alike, 2)]
+    streams += [_between_workers(workers[::2], workers[1::2]) for workers in alike if len(workers) > 1]
+    streams += [
+        _with_spare_cards(workers, devices) for devices in _spare_kinds(problem, grouping, spare) for workers in alike
+    ]
     for changes in chain.from_iterable(zip_longest(*streams, fillvalue=[])):
         for applied in (changes, changes[:1], changes[-1:]) if len(changes) > 1 else (changes,) if changes else ():
             workers = Counter(grouping)
@@ -42,7 +44,7 @@ def _spare_kinds(problem: Problem, grouping: Grouping, spare: Counter[int]) -> l
     return list(kinds.values())
 
 
-def _rewrite(workers: list[Pipeline]) -> Iterator[list[Change]]:
+def _within_a_worker(workers: list[Pipeline]) -> Iterator[list[Change]]:
     """Leave out a worker or a card, split a pipeline, or change its order."""
     length = len(workers[0])
     yield [((w,), ()) for w in workers]
@@ -55,7 +57,7 @@ def _rewrite(workers: list[Pipeline]) -> Iterator[list[Change]]:
         yield [((w,), (_put(_put(w, first, w[second]), second, w[first]),)) for w in workers]
 
 
-def _exchange(ones: list[Pipeline], others: list[Pipeline]) -> Iterator[list[Change]]:
+def _between_workers(ones: list[Pipeline], others: list[Pipeline]) -> Iterator[list[Change]]:
     """Join two workers, hand a card from one to the other, or swap two cards."""
     pairs = list(zip(ones, others, strict=False))
     for turned in (pairs, [(b, a) for a, b in pairs]):
@@ -71,7 +73,7 @@ def _exchange(ones: list[Pipeline], others: list[Pipeline]) -> Iterator[list[Cha
             yield [((a, b), (_put(a, source, b[target]), _put(b, target, a[source]))) for a, b in pairs]
 
 
-def _recruit(workers: list[Pipeline], devices: list[int]) -> Iterator[list[Change]]:
+def _with_spare_cards(workers: list[Pipeline], devices: list[int]) -> Iterator[list[Change]]:
     """Unused cards become workers, join a pipeline, or replace one of its cards."""
     length = len(workers[0])
     for size in sorted({1, length}):

@@ -25,26 +25,26 @@ def seeds(problem: Problem) -> Iterator[Grouping]:
     """The likelier ones come first, since the budget may end before the list does."""
     subsets, smallest = _card_subsets(problem), problem.smallest_pass if problem.splits else problem.least_batch
     for devices in subsets:
-        yield from _first_orders(problem, _shortest_that_fit(problem, devices, problem.spec.batch_size))
-        yield from _first_orders(problem, _shortest_that_fit(problem, devices, smallest))
+        yield from _by_memory(problem, _shortest_that_fit(problem, devices, problem.spec.batch_size))
+        yield from _by_memory(problem, _shortest_that_fit(problem, devices, smallest))
     for devices in subsets:
         for length in _lengths(problem, len(devices)):
             for workers in _regular(problem, devices, length):
-                yield from _first_orders(problem, workers)
+                yield from _by_memory(problem, workers)
 
 
 def single_pipelines(problem: Problem) -> Iterator[Grouping]:
     """The last resort for a model that barely fits: as few workers as allowed, on ever more of the largest cards."""
     workers, devices = problem.spec.plan.workers or 1, largest_first(problem)[: problem.most_devices]
     for length in range(min(len(devices) // workers, problem.sizes.layers), 0, -1):
-        dealt = round_robin(devices[: workers * length], workers)
-        yield from orders(problem, dealt)
+        shares = round_robin(devices[: workers * length], workers)
+        yield from orders(problem, shares)
         for turn in range(1, length):
-            yield tuple(sorted(tuple(worker[turn:] + worker[:turn]) for worker in dealt))
+            yield tuple(sorted(tuple(worker[turn:] + worker[:turn]) for worker in shares))
 
 
 def best_orders(problem: Problem, workers: int) -> Iterator[Grouping]:
-    """Each worker gets a like share of every model, and keeps the cards that help it."""
+    """Gives each worker an equal share of each product, in the best order and without cards that slow it."""
     devices = largest_first(problem)[: problem.most_devices]
     shares = [tuple(share) for share in round_robin(devices, workers) if share]
     longest = min(len(shares[0]), problem.sizes.layers)
@@ -64,12 +64,13 @@ def best_orders(problem: Problem, workers: int) -> Iterator[Grouping]:
         yield tuple(sorted(grouping))
 
 
-def _first_orders(problem: Problem, workers: list[Devices]) -> list[Grouping]:
+def _by_memory(problem: Problem, workers: list[Devices]) -> list[Grouping]:
+    """With each worker's largest card first, and with it last."""
     return list(orders(problem, workers[: problem.most_workers]))[2:]
 
 
 def _card_subsets(problem: Problem) -> list[Devices]:
-    """All cards; all but the slowest models; the largest; and ever fewer, in case the network is the limit."""
+    """All cards; all but the slowest products; the largest; and ever fewer, in case the network is the limit."""
     most, fastest, largest = problem.most_devices, fastest_first(problem), largest_first(problem)
     if problem.spec.plan.workers and problem.spec.plan.stages_per_worker:
         most = problem.fewest_devices

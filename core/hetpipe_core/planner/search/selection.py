@@ -1,4 +1,4 @@
-"""Turns the most promising layouts into one choice: simulate them, refine the fastest, and take the simplest."""
+"""Chooses among the most promising layouts: simulates them, refines the fastest, and takes the simplest."""
 
 from collections.abc import Iterable, Sequence
 
@@ -21,6 +21,8 @@ _RECUT_PERCENT = 8
 
 
 class Selection:
+    """Has two partitioners: the `quick` one of the search, and a `fine` one that solves at more batch sizes."""
+
     def __init__(self, model: CostModel, quick: Partitioner, fine: Partitioner) -> None:
         self._problem, self._model, self._quick, self._fine = model.problem, model, quick, fine
         self._within = model.problem.budget.within
@@ -28,10 +30,9 @@ class Selection:
     def choose(
         self, bounds: Iterable[Prediction], percent: float, rivals: Sequence[Prediction] = ()
     ) -> Prediction | None:
-        """Never slower than any of `rivals`."""
-        bounds = sorted(bounds, key=speed, reverse=True)
+        """`bounds` are predictions by closed forms. The choice is never slower than any of `rivals`."""
         finalists = [self._better(rival, rival.layout) for rival in rivals]
-        for bound in self._within(bounds, percent / 4):
+        for bound in self._within(sorted(bounds, key=speed, reverse=True), percent / 4):
             if speed(bound) < _SIMULATED_ABOVE * max(map(speed, finalists), default=0):
                 break
             finalists.append(self._simulate(bound))
@@ -45,42 +46,51 @@ class Selection:
         fastest = max(map(speed, finalists))
         floor = max((NEAR * fastest, *map(speed, rivals)))
         simplest = min((found for found in finalists if speed(found) >= floor), key=_complexity)
-        simpler = [b for b in bounds if speed(b) >= floor and _complexity(b)[:3] < _complexity(simplest)[:3]]
-        for bound in self._within(sorted(simpler, key=_complexity), percent / 4):
-            if speed(found := self._simulate(bound)) >= floor:
-                simplest = min(simplest, found, key=_complexity)
-                break
         simplest = self._fewest_in_flight(simplest, floor)
         if not self._problem.synchronous:
             floor = max((NEAR_FOR_A_SHORTER_WAVE * fastest, *map(speed, rivals)))
         return self._shortest_wave(simplest, floor)
 
     def _simulate(self, bound: Prediction) -> Prediction:
-        """Stages that are nearly all busy get in each other's way, and a further minibatch in flight may help."""
         best = self._model.predict(bound.layout)
         assert best is not None
-        grouping = bound.layout.grouping
+        return self._rebalance(self._more_in_flight(best, bound))
+
+    def _more_in_flight(self, best: Prediction, bound: Prediction) -> Prediction:
+        """Stages that are nearly all busy get in each other's way, and a further minibatch in flight may help."""
+        grouping, start = bound.layout.grouping, bound.layout.in_flight
         choices = self._problem.in_flight_choices(max(map(len, grouping)))
-        for in_flight in range(bound.layout.in_flight + 1, min(bound.layout.in_flight + 4, choices.stop)):
+        for in_flight in range(start + 1, min(start + 4, choices.stop)):
             if speed(best) >= 0.998 * speed(bound):
                 break
             best = self._better(best, self._quick.arrange(grouping, in_flight))
-        waits = self._model.waits(best)
-        if max(waits.values()) > 1.02 * min(waits.values()):
-            best = self._better(best, self._quick.arrange(grouping, best.layout.in_flight, waits))
         return best
 
+    def _rebalance(self, best: Prediction) -> Prediction:
+        """Moves samples away from the workers that the simulation shows to wait the most."""
+        waits = self._model.waits(best)
+        if max(waits.values()) <= 1.02 * min(waits.values()):
+            return best
+        return self._better(best, self._quick.arrange(best.layout.grouping, best.layout.in_flight, waits))
+
     def _refine(self, best: Prediction, percent: float) -> Prediction:
-        """Where memory binds, speed can have several peaks over the minibatches in flight, so all get a turn."""
+        best = self._finer_batches(self._any_in_flight(best, percent / 2))
+        best = self._better(best, self._quick.recut(best.layout, _RECUT_PERCENT))
+        return hill_climb(self._model, self._quick, best, percent)
+
+    def _any_in_flight(self, best: Prediction, percent: float) -> Prediction:
+        """Where memory is short, speed can have several peaks over the minibatches in flight, so all are tried."""
         grouping, start = best.layout.grouping, best.layout.in_flight
         choices = self._problem.in_flight_choices(max(map(len, grouping)))
-        for in_flight in self._within(sorted(choices, key=lambda count: abs(count - start)), percent / 2):
+        for in_flight in self._within(sorted(choices, key=lambda count: abs(count - start)), percent):
             bound = self._quick.bound(self._model, grouping, in_flight)
             if bound and speed(bound) > speed(best):
                 best = self._better(best, bound.layout)
-        best = self._better(best, self._fine.arrange(grouping, best.layout.in_flight, self._model.waits(best)))
-        best = self._better(best, self._quick.recut(best.layout, _RECUT_PERCENT))
-        return hill_climb(self._model, self._quick, best, percent)
+        return best
+
+    def _finer_batches(self, best: Prediction) -> Prediction:
+        layout = self._fine.arrange(best.layout.grouping, best.layout.in_flight, self._model.waits(best))
+        return self._better(best, layout)
 
     def _better(self, best: Prediction, layout: Layout | None) -> Prediction:
         found = layout and self._model.predict(layout)
