@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from hetpipe.checkpoint.locations import Location
-from hetpipe.weights.files import _DTYPES, read_header
+from hetpipe.weights.files import DTYPES, read_header
 from hetpipe_core.errors import HetPipeError
 
-_DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
+_DTYPE_NAMES = {dtype: name for name, dtype in DTYPES.items()}
 _LENGTH = struct.Struct("<Q")
 _METADATA = "__metadata__"
 
@@ -77,7 +77,7 @@ class StoredTensors:
         header = json.loads(self._read(_LENGTH.size, data_start))
         header.pop(_METADATA, None)
         entries = sorted(header.items(), key=lambda item: item[1]["data_offsets"])
-        self.types = {key: TensorType(entry["shape"], _DTYPES[entry["dtype"]]) for key, entry in entries}
+        self.types = {key: TensorType(entry["shape"], DTYPES[entry["dtype"]]) for key, entry in entries}
         self._starts = {key: data_start + entry["data_offsets"][0] for key, entry in entries}
 
     def read(self, wanted: Callable[[str], bool]) -> Iterator[tuple[str, Tensor]]:

@@ -16,7 +16,7 @@ from hetpipe_core.errors import HetPipeError
 SINGLE_FILE = "model.safetensors"
 INDEX_FILE = "model.safetensors.index.json"
 
-_DTYPES = {
+DTYPES = {
     "BOOL": torch.bool,
     "U8": torch.uint8,
     "I8": torch.int8,
@@ -90,10 +90,10 @@ def read_header(path: Path) -> dict[str, FileTensor]:
     header.pop("__metadata__", None)
     found = {}
     for key, entry in header.items():
-        if entry["dtype"] not in _DTYPES:
+        if entry["dtype"] not in DTYPES:
             raise HetPipeError(f"{path}: {key} has the type {entry['dtype']}, which HetPipe cannot read")
         offset = 8 + length + entry["data_offsets"][0]
-        found[key] = FileTensor(path, key, _DTYPES[entry["dtype"]], torch.Size(entry["shape"]), offset, stamp)
+        found[key] = FileTensor(path, key, DTYPES[entry["dtype"]], torch.Size(entry["shape"]), offset, stamp)
     return found
 
 

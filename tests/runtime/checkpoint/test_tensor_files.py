@@ -8,7 +8,7 @@ import torch
 
 from hetpipe.checkpoint.locations import locate, write_bytes
 from hetpipe.checkpoint.tensor_files import StoredTensors, TensorFile
-from hetpipe.weights.files import _DTYPES
+from hetpipe.weights.files import DTYPES
 from hetpipe_core.errors import HetPipeError
 
 
@@ -20,7 +20,7 @@ def raw(tensor):
 def assorted():
     """Every type, with shapes that are empty, scalar, transposed or strided."""
     chance, tensors = random.Random(0), {}
-    for name, dtype in _DTYPES.items():
+    for name, dtype in DTYPES.items():
         values = torch.tensor([chance.randrange(2) for _ in range(24 * dtype.itemsize)], dtype=torch.uint8).view(dtype)
         views = [values[:0], values[5], values.view(4, 6).T, values[1::5], values[::24], values[3].expand(2, 2)]
         tensors |= {f"{name}/語{index}": view for index, view in enumerate(views)}
