@@ -30,7 +30,6 @@ from hetpipe.protocol import (
     Interrupt,
     Notice,
     Order,
-    Output,
     Prepared,
     Ready,
     Reposition,
@@ -56,8 +55,7 @@ class Coordinator:
         self._stopping = self._writing = False
         self._failure: Outcome | None = None
         """The user's code has failed. The job ends with this once it has saved what it can."""
-        self._members = members = Members(self._plan, mesh)
-        members.on(Output, lambda output: logs.add(output.sender, output.text))
+        self._members = members = Members(self._plan, mesh, logs.add)
         members.on(Stop, self._on_stop)
 
         self._warnings: list[str] = []

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from hetpipe.protocol import Message
+from hetpipe.protocol import Message, Output
 from hetpipe.transport.mesh import Mesh
 from hetpipe_core.formats.attempt import stage_ids
 from hetpipe_core.formats.plan import Plan
@@ -14,7 +14,8 @@ Kind = TypeVar("Kind", bound=Message)
 
 
 class Members:
-    def __init__(self, plan: Plan, mesh: Mesh) -> None:
+    def __init__(self, plan: Plan, mesh: Mesh, on_output: Callable[[str, str], None]) -> None:
+        self._on_output = on_output
         self.links = mesh.channel("control")
         self.everyone = list(self.links)
         self.stages = [str(stage) for stage in stage_ids(plan)]
@@ -23,7 +24,7 @@ class Members:
         self._inbox: SimpleQueue[Message] = SimpleQueue()
         self._answers: dict[type[Message], dict[str, Any]] = defaultdict(dict)
         self.put = self._inbox.put
-        mesh.receive("control", self.put)
+        mesh.receive("control", self._on_arrival)
 
     def on(self, kind: type[Kind], handler: Callable[[Kind], None]) -> None:
         """For messages that come unasked. The handler runs in the coordinator's thread, while it listens."""
@@ -46,3 +47,10 @@ class Members:
             self.listen()
         answers = self._answers.pop(kind)
         return {name: answers[name] for name in names}
+
+    def _on_arrival(self, message: Message) -> None:
+        """A process's last words must be kept even while the coordinator is not listening."""
+        if isinstance(message, Output):
+            self._on_output(message.sender, message.text)
+        else:
+            self.put(message)
