@@ -1,5 +1,7 @@
 """Unmodified Hugging Face models, built small from their configs."""
 
+import warnings
+
 import torch
 import transformers
 from torch.nn.utils.rnn import pad_sequence
@@ -52,9 +54,39 @@ def lora():
     return language_task(peft.get_peft_model(_gpt2(initializer_range=0.5), config), shift=1)
 
 
-def llama():
-    config = transformers.LlamaConfig(num_key_value_heads=1, **SMALL, **TOKENS)
-    return language_task(transformers.LlamaForCausalLM(config), shift=1)
+def _llama(**fields):
+    return transformers.LlamaForCausalLM(transformers.LlamaConfig(num_key_value_heads=1, **SMALL, **TOKENS, **fields))
+
+
+def llama(checkpointing=None):
+    model = _llama()
+    if checkpointing:
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            model.gradient_checkpointing_enable({"use_reentrant": checkpointing == "reentrant"})
+    return language_task(model, shift=1)
+
+
+def mixtral(balanced=False):
+    """When `balanced`, hooks inside the blocks collect the routers' scores for the loss."""
+    experts = {"num_local_experts": 4, "experts_implementation": "eager", "output_router_logits": balanced}
+    config = transformers.MixtralConfig(num_key_value_heads=1, **experts, **SMALL, **TOKENS)
+    return language_task(transformers.MixtralForCausalLM(config), shift=1)
+
+
+def distilling():
+    """Its loss reads a hidden state that a hook on a block collects."""
+
+    def loss(model, batch):
+        outputs = model(**batch, output_hidden_states=True)
+        return outputs.loss + outputs.hidden_states[1].square().mean()
+
+    return task_of(_llama(), sentences(24), loss, collate=pad)
+
+
+def layer_drop():
+    sizes = {"hidden_size": 8, "ffn_dim": 16, "num_hidden_layers": 5, "num_attention_heads": 2}
+    config = transformers.OPTConfig(layerdrop=0.5, dropout=0.1, **sizes, **TOKENS)
+    return language_task(transformers.OPTForCausalLM(config), shift=1)
 
 
 def bert():

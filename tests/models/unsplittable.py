@@ -1,12 +1,16 @@
-"""Models that export would change. Each line that must be named ends in `# here`."""
+"""Models that export would change, and most of them the division into blocks too.
 
+Each line that must be named ends in `# here`.
+"""
+
+import copy
 import random
 
 import numpy as np
 import torch
 from torch import nn
 
-from tests.models import WIDTH, classifier, points
+from tests.models import WIDTH, adamw, classifier, points
 
 
 class Around(nn.Module):
@@ -112,6 +116,54 @@ def parameter_hook():
     model = Around(lambda model, x: x)
     model.first.weight.register_hook(lambda gradient: gradient.tril())  # here
     return classifier(model)
+
+
+def hook_on_a_tied_parameter():
+    model = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, WIDTH))
+    model[1].weight = model[0].weight
+    model[0].weight.register_hook(lambda gradient: gradient.clamp(-0.01, 0.01))  # here
+    return classifier(model)
+
+
+def moving_teacher():
+    student = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, 3))
+    model = nn.ModuleDict({"student": student, "teacher": copy.deepcopy(student).requires_grad_(False)})
+
+    def follow(*_):
+        for slow, fast in zip(model.teacher.parameters(), student.parameters(), strict=True):
+            slow.data.lerp_(fast.data, 0.1)  # here
+
+    def optimizer(named):
+        made = adamw(named)
+        made.register_step_post_hook(follow)
+        return made
+
+    def loss(model, batch):
+        return (model.student(batch[0]) - model.teacher(2 * batch[0])).square().mean()
+
+    return classifier(model, loss=loss, optimizer=optimizer)
+
+
+class Reporting(nn.Linear):
+    def forward(self, x, report):
+        report.append(len(x))
+        return super().forward(x)
+
+
+class Reported(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.ModuleList(Reporting(WIDTH, WIDTH) for _ in range(2))
+
+    def forward(self, x):
+        report = []
+        for layer in self.layers:
+            x = layer(x, report)
+        return x / float(sum(report))
+
+
+def results_left_in_a_list():
+    return classifier(Reported())
 
 
 def gradient_penalty():

@@ -34,7 +34,7 @@ def open_stage(
     device: torch.device,
     division: Division = "operators",
     example: Any = None,
-    direct_ties: bool = False,
+    direct_ties: bool = True,
 ) -> StageModel:
     """Takes over `task.model`: this stage's weights move to `device`, and all others are freed.
 
@@ -45,7 +45,7 @@ def open_stage(
     if whole:
         stage = EagerStage(task, spec, ModelTensors(task.model), device, example=example)
     else:
-        splitter = Splitter(task, spec.seed, division if direct_ties else None, example)
+        splitter = Splitter(task, spec.seed, division, example)
         if (found := len(splitter.layers.names)) != layer_count:
             raise HetPipeError(
                 f"the plan is for a model of {layer_count} layers, but {spec.task} gives {found}; profile the job "

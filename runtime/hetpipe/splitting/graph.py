@@ -19,12 +19,8 @@ class Segment(Protocol):
     def reads(self) -> list[str]:
         """The parameters and buffers that it needs."""
 
-    @property
-    def needs_batch(self) -> bool:
-        """Whether it must be given the batch itself, beside its inputs."""
-
     def __call__(
-        self, inputs: Sequence[Any], *, batch: Any = None, started: Callable[[], object] | None = None
+        self, inputs: Sequence[Any], *, started: Callable[[], object] | None = None
     ) -> list[Value] | dict[str, Value]:
         """The next layer's inputs, or after the last layer the results by name. `inputs` stay as they are.
 

@@ -44,12 +44,6 @@ class StageModel(Protocol):
     notices: list[str]
     """What to tell the user, once."""
 
-    def state(self) -> dict[str, Tensor]:
-        """The live tensors of `owned`, by first `state_dict` key."""
-
-    def borrowed(self) -> dict[str, Tensor]:
-        """The live tensors of `borrowed_names`, by first `state_dict` key."""
-
     def changing_buffers(self) -> dict[str, Tensor]:
         """Its live buffers that training changes. No other stage of the worker touches them."""
 
@@ -62,7 +56,7 @@ class StageModel(Protocol):
     def prepare(self, purpose: Purpose, graph: int, batch: Callable[[], Any]) -> None:
         """On later stages, before `run`. If the graph is new, it is made from the batch that was admitted."""
 
-    def run(self, purpose: Purpose, graph: int, *inputs: Any) -> list[Value] | dict[str, Value]:
+    def run(self, purpose: Purpose, graph: int, inputs: Sequence[Any]) -> list[Value] | dict[str, Value]:
         """Runs the stage under autocast, and leaves `inputs` unchanged.
 
         A stage returns the next one's inputs. The last returns `mean` and `count` (None when the loss gives none),

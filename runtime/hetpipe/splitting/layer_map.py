@@ -1,8 +1,10 @@
 """A model's layers, and which of them use each weight."""
 
+import operator
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,11 @@ class LayerMap:
     def holders(self, name: str) -> set[int]:
         """The layers that keep a weight: its owner, and all that read it in training."""
         return set(self.users.get(name, [0]))
+
+
+def shared_length(one: Sequence[str], other: Sequence[str]) -> int:
+    """How many parts two paths begin with in common."""
+    return len(list(takewhile(bool, map(operator.eq, one, other))))
 
 
 def numbered(names: Iterable[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """The error for a model that cannot be cut, and the search for the user's line."""
 
 import linecache
+import os
 import sysconfig
 import traceback
 from collections.abc import Iterable
@@ -11,8 +12,15 @@ import torch
 from hetpipe_core.errors import HetPipeError
 
 WAY_OUT = "or train the model whole, on one-stage workers (spec.plan.stagesPerWorker: 1)"
+USE_TASK_LOG = "report values with Task.log"
+KEEP_IN_BUFFER = f"keep that value in a buffer or {USE_TASK_LOG}"
 _INSTALLED = ("site-packages", "dist-packages")
-_MACHINERY = (str(Path(torch.__file__).parent), str(Path(__file__).parent), "<")
+_OWN = ("splitting", "weights", "data")
+_MACHINERY = (
+    str(Path(torch.__file__).parent),
+    *(str(Path(__file__).parent.with_name(name)) + os.sep for name in _OWN),
+    "<",
+)
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 

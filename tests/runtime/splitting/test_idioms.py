@@ -7,11 +7,11 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-from hetpipe.splitting import check_split
+from hetpipe.splitting import Unsplittable, check_split
 from hetpipe.splitting.cut.splitter import Splitter
 from tests.models import WIDTH, classifier, plain
 from tests.models.unsplittable import Around
-from tests.runtime.splitting.pipelines import spec_of
+from tests.runtime.splitting.pipelines import DIVISIONS, spec_of
 
 
 @torch.library.custom_op("hetpipe_tests::sign", mutates_args=())
@@ -81,12 +81,18 @@ IDIOMS = {
 }
 
 
+@pytest.mark.parametrize("division", DIVISIONS)
 @pytest.mark.parametrize("name", IDIOMS)
-def test_idiom(name):
+def test_idiom(name, division):
     extra = nn.Linear(WIDTH, WIDTH)
     extra.register_buffer("table", None, persistent=False)
     extra.register_buffer("scale", torch.ones(WIDTH))
-    splitter = Splitter(classifier(Around(IDIOMS[name], extra=extra)), 0)
+    task = classifier(Around(IDIOMS[name], extra=extra))
+    if (name, division) == ("table_made_once", "blocks"):
+        with pytest.raises(Unsplittable, match="more in its first call"):
+            Splitter(task, 0, division)
+        return
+    splitter = Splitter(task, 0, division)
     assert len(splitter.layers.names) >= 2
     check_split(splitter, spec_of(plain.sharing))
     assert extra.table is None

@@ -1,5 +1,6 @@
 """What cannot be preserved is refused by name."""
 
+import copy
 import inspect
 
 import pytest
@@ -9,35 +10,66 @@ from torch import nn
 from hetpipe.splitting import Unsplittable, check_split, open_stage
 from hetpipe.splitting.cut.splitter import Splitter
 from hetpipe_core.errors import HetPipeError
-from tests.models import WIDTH, classifier, plain, points, unsplittable
-from tests.runtime.splitting.pipelines import CPU, batch_of, spec_of, task_from
+from tests.models import WIDTH, classifier, unsplittable
+from tests.runtime.splitting.pipelines import (
+    CPU,
+    DIVISIONS,
+    assert_runs_as_eager,
+    batch_of,
+    open_stages,
+    spec_of,
+    task_from,
+)
+from tests.runtime.splitting.test_every_cut import assert_equal_at_every_cut
+
+REFUSED_BY_BOTH = [
+    ("python_randomness", "Python's random module"),
+    ("numpy_randomness", "numpy.random"),
+    ("own_numpy_generator", "model.generator"),
+    ("own_torch_generator", "torch.Generator"),
+    ("step_counter", "changes model.steps"),
+    ("counter_in_a_closure", "changes steps"),
+    ("carried_tensor", "changes model.carried"),
+    ("hook_on_a_tied_parameter", "model.0.weight has a backward hook, and several layers use it"),
+    ("gradient_penalty", "takes gradients inside the loss"),
+    ("parameter_changed", "changes the parameter weight"),
+]
+REFUSED_BY_EXPORT = [
+    ("branch_on_data", "depends on the values in a tensor"),
+    ("through_numpy", "hands a tensor to NumPy"),
+    ("tensor_hook", "hook on a tensor's gradient"),
+    ("module_hook", "model.head has a backward hook"),
+    ("function_given_code", "autograd.Function Apply"),
+]
+
+
+@pytest.mark.parametrize("name", [name for name, _ in REFUSED_BY_EXPORT])
+def test_blocks_keep_what_export_refuses(name):
+    task = task_from(getattr(unsplittable, name))
+    splitter = Splitter(task, 0, "blocks")
+    assert splitter.layers.names == ["first", "head"]
+    for indices in ([0, 1, 2], [3], [4], [5]):
+        assert_equal_at_every_cut(splitter, "train", batch_of(task, indices))
+
+
+@pytest.mark.parametrize("division", DIVISIONS)
+def test_a_hook_on_a_parameter_fires_in_its_stage(division):
+    task, stages = task_from(unsplittable.parameter_hook), open_stages(unsplittable.parameter_hook, [1], division)
+    assert_runs_as_eager(stages, task, "train", batch_of(task, [0, 1, 2]))
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"),
+    ("division", "name", "cause"),
     [
-        ("branch_on_data", "depends on the values in a tensor"),
-        ("through_numpy", "hands a tensor to NumPy"),
-        ("python_randomness", "Python's random module"),
-        ("numpy_randomness", "numpy.random"),
-        ("own_numpy_generator", "model.generator"),
-        ("own_torch_generator", "torch.Generator"),
-        ("step_counter", "changes model.steps"),
-        ("counter_in_a_closure", "changes steps"),
-        ("carried_tensor", "changes model.carried"),
-        ("tensor_hook", "hook on a tensor's gradient"),
-        ("module_hook", "model.head has a backward hook"),
-        ("parameter_hook", "model.first.weight has a backward hook"),
-        ("gradient_penalty", "takes gradients inside the loss"),
-        ("function_given_code", "autograd.Function Apply"),
-        ("parameter_changed", "changes the parameter weight"),
+        *((division, *case) for case in REFUSED_BY_BOTH for division in DIVISIONS),
+        *(("operators", *case) for case in REFUSED_BY_EXPORT),
     ],
 )
-def test_export_names_the_cause_the_line_and_the_way_out(name, cause, capsys):
+def test_a_refusal_names_the_cause_the_line_and_the_way_out(division, name, cause, capsys):
     function = getattr(unsplittable, name)
     task = task_from(function)
     with pytest.raises(Unsplittable, match=cause) as refusal:
-        Splitter(task, 0)
+        Splitter(task, 0, division)
     lines = str(refusal.value).splitlines()
     assert inspect.getsourcefile(function) in lines[1]
     assert lines[1].endswith("# here")
@@ -46,7 +78,7 @@ def test_export_names_the_cause_the_line_and_the_way_out(name, cause, capsys):
 
     stage = open_stage(task, spec_of(function), first_layer=0, last_layer=0, layer_count=1, whole=True, device=CPU)
     graph, inputs = stage.admit("train", batch_of(task, [0, 1, 2]))
-    stage.run("train", graph, stage.trainable, inputs)["mean"].backward()
+    stage.run("train", graph, inputs)["mean"].backward()
     assert all(weight.grad.any() for weight in stage.trainable.values())
 
 
@@ -68,23 +100,28 @@ def test_the_comparison_catches_what_export_cannot_see(name, cause):
 
 
 @pytest.mark.parametrize(
-    ("metrics", "cause"),
+    ("name", "cause"),
     [
-        (
-            lambda model, batch: {"sum": sum(float(model(x).sum()) for x in (batch[0], -batch[0]))},
-            "calls the model again",
-        ),
-        (
-            lambda model, batch: {"norm": float(model(batch[0]).sum()) + float(model.head.weight.norm())},
-            "another metric 'norm'",
-        ),
-        (lambda model, batch: {"part": float(model.head(batch[0]).sum())}, "depends on the values"),
+        ("memory_from_the_second_call", "changes model.previous"),
+        ("growing_list", "changes model.history"),
+        ("unseeded_generator", "takes another path"),
+        ("merged_for_evaluation", "switching between train and eval mode uses weight"),
+        ("results_left_in_a_list", "takes another path"),
     ],
 )
-def test_metrics_that_need_more_than_one_output_must_be_exportable(metrics, cause):
-    splitter = Splitter(classifier(plain.Detour(), eval_data=points(), metrics=metrics), 0)
+def test_blocks_refuse_state_that_stages_would_not_share(name, cause):
+    function = getattr(unsplittable, name)
     with pytest.raises(Unsplittable, match=cause):
-        check_split(splitter, spec_of(plain.detour))
+        check_split(Splitter(task_from(function), 0, "blocks"), spec_of(function))
+
+
+@pytest.mark.parametrize("division", DIVISIONS)
+def test_an_optimizer_that_reaches_other_weights_keeps_the_model_whole(division):
+    task = task_from(unsplittable.moving_teacher)
+    before = copy.deepcopy(task.model.state_dict())
+    with pytest.raises(Unsplittable, match=r"its optimizer, or a hook on it, uses teacher.0.weight.*\n.*# here"):
+        check_split(Splitter(task, 0, division), spec_of(unsplittable.moving_teacher))
+    torch.testing.assert_close(task.model.state_dict(), before, rtol=0, atol=0)
 
 
 def test_a_buffer_that_only_some_batches_change_is_refused():
@@ -107,6 +144,7 @@ def on_the_same_memory():
     return classifier(model)
 
 
+@pytest.mark.parametrize("division", DIVISIONS)
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -117,7 +155,7 @@ def on_the_same_memory():
         (lambda: classifier(nn.Linear(WIDTH, 3), loss=lambda model, batch: {"loss": 1}), "Task.loss .* not dict"),
     ],
 )
-def test_a_faulty_task_is_not_taken_for_an_unsplittable_one(make, message):
+def test_a_faulty_task_is_not_taken_for_an_unsplittable_one(make, message, division):
     with pytest.raises(HetPipeError, match=message) as error:
-        Splitter(make(), 0)
+        Splitter(make(), 0, division)
     assert not isinstance(error.value, Unsplittable)

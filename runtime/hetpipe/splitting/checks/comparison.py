@@ -1,113 +1,140 @@
-"""Compares the cut model with the user's own code, to catch what export changed without a word."""
+"""Compares the cut model with the user's own code, to catch what cutting changed without a word."""
 
 import random
-from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hetpipe.data.batches import leaves, load_batch, map_leaves
+from hetpipe.data.batches import leaves, load_batch
+from hetpipe.data.sampling import probe_data
+from hetpipe.failures import is_out_of_memory
 from hetpipe.randomness import randomness_kept, seed_everything
-from hetpipe.splitting.cut.segments import CutGraph
+from hetpipe.splitting.checks.kernels import HALF_TYPES, WideKernels
+from hetpipe.splitting.checks.optimizer import check_optimizer
+from hetpipe.splitting.checks.piecewise import Outcome, run_layers, run_own_code
 from hetpipe.splitting.cut.splitter import Splitter
-from hetpipe.splitting.export.guards import graph_inputs
 from hetpipe.splitting.export.python_state import PythonState
+from hetpipe.splitting.graph import Graph
 from hetpipe.splitting.interface import Purpose
-from hetpipe.splitting.objective import call_objective, set_mode
-from hetpipe.splitting.refusal import Unsplittable
-from hetpipe.task import Task
+from hetpipe.splitting.refusal import KEEP_IN_BUFFER, Unsplittable
+from hetpipe.weights.absent import is_absent
 from hetpipe_core.api.job import JobSpec
 
 CPU = torch.device("cpu")
+THOROUGH_VALUES = 2**27
+"""A model with more weights is compared on one batch, in train mode alone."""
+MOST_OPERATIONS = {"cpu": 3e12, "cuda": 3e14}
+MOST_VALUES_MADE = {"cpu": 2**28, "cuda": 2**34}
+"""Of the weights that must be drawn, converted or copied each time that they are placed."""
 
 
 def check_split(splitter: Splitter, spec: JobSpec, device: torch.device = CPU) -> None:
-    """Raise Unsplittable unless results, gradients and buffers agree on batches of two shapes.
+    """Raises Unsplittable unless results, gradients and buffers agree, and the optimizer keeps to its own weights.
 
-    It runs on the CPU, where the whole model fits, and changes no weight, buffer or random state.
+    It holds one layer at a time, and changes no weight, buffer or random state.
     """
     task = splitter.task
+    check_optimizer(splitter)
     purposes: list[Purpose] = ["train"]
     if task.eval_data is not None:
         purposes += ["evaluate", "metrics"] if task.metrics else ["evaluate"]
+    is_small = sum(tensor.numel() for tensor in splitter.tensors.tensors.values()) <= THOROUGH_VALUES
+    is_narrow = any(tensor.dtype in HALF_TYPES for tensor in splitter.tensors.tensors.values())
     for purpose in purposes:
-        data = task.data if purpose == "train" else task.eval_data
-        picker = random.Random(spec.seed)
-        state = PythonState(task)
+        state, picker = PythonState(task), random.Random(spec.seed)
         try:
-            with randomness_kept(), torch.set_grad_enabled(purpose == "train"):
-                sizes = [min(size, spec.batch_size) for size in (2, 4)]
+            with randomness_kept(device):
+                data = probe_data(task, spec, purpose)
+                sizes = [min(size, spec.batch_size) for size in ((2, 4) if is_small else (2,))]
                 batches = [load_batch(task, data, picker.choices(range(len(data)), k=n), spec.seed) for n in sizes]
-                _compare(splitter, purpose, batches)
+                graphs = _graphs(splitter, purpose, batches, device)
+                if graphs and (is_small or (purpose == "train" and _is_affordable(splitter, batches[0], device))):
+                    with WideKernels() if is_narrow else nullcontext():
+                        _compare(splitter, purpose, graphs, batches, device, is_small)
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            splitter.notices.append("the cut model was not compared with your code, for lack of memory on the device")
         finally:
             state.restore()
 
 
-def _compare(splitter: Splitter, purpose: Purpose, batches: list[Any]) -> None:
-    task, tensors = splitter.task, splitter.tensors
-    graphs = [splitter.graph(purpose, batches[0], "fp32", CPU)]
-    for batch in batches[1:]:
-        same = graphs[-1].flow.trace.guard.admits(leaves(batch))
-        graphs.append(graphs[-1] if same else splitter.graph(purpose, batch, "fp32", CPU))
-    cut_buffers, own_buffers = ({name: tensors.tensors[name].clone() for name in tensors.buffers} for _ in "ab")
-    compared = [name for name in tensors.buffers if name in tensors.keys or name in splitter.layers.changing]
+def _graphs(splitter: Splitter, purpose: Purpose, batches: list[Any], device: torch.device) -> list[Graph]:
+    """None for metrics that the stages compute together, since those run as they are."""
+    graphs: list[Graph] = []
+    try:
+        for batch in batches:
+            same = graphs and graphs[-1].admits(batch)
+            graphs.append(graphs[-1] if same else splitter.graph(purpose, batch, "fp32", device))
+    except Unsplittable:
+        if purpose != "metrics":
+            raise
+        splitter.notices.append(
+            "Task.metrics needs more than one pass through the stages, so the last stage runs it and fetches the "
+            "others' weights as it goes; with a large model that is slow, so keep eval_data small"
+        )
+        return []
+    return graphs
+
+
+def _is_affordable(splitter: Splitter, batch: Any, device: torch.device) -> bool:
+    tensors = splitter.tensors
+    sizes = {name: tensor.numel() for name, tensor in tensors.tensors.items()}
+    made = [
+        name
+        for name, tensor in tensors.tensors.items()
+        if device.type != "cpu" or is_absent(tensor) or tensors.original_bytes([name]) or _is_converted(splitter, name)
+    ]
+    # A token counts as one position, and a patch of 768 values of an image or a sound as another.
+    inputs = [leaf for leaf in leaves(batch).values() if isinstance(leaf, Tensor)]
+    positions = max((leaf.numel() / (768 if leaf.is_floating_point() else 1) for leaf in inputs), default=1)
+    operations = 10 * sum(sizes.values()) * positions
+    if (
+        operations <= MOST_OPERATIONS[device.type]
+        and sum(sizes[name] for name in made) <= MOST_VALUES_MADE[device.type]
+    ):
+        return True
+    splitter.notices.append("the cut model is too large to be compared with your code on this device")
+    return False
+
+
+def _is_converted(splitter: Splitter, name: str) -> bool:
+    tensor = splitter.tensors.tensors[name]
+    return splitter.tensors.placed_bytes([name]) != tensor.numel() * tensor.element_size()
+
+
+def _compare(
+    splitter: Splitter, purpose: Purpose, graphs: list[Graph], batches: list[Any], device: torch.device, is_small: bool
+) -> None:
+    task, tensors, layers = splitter.task, splitter.tensors, splitter.layers
     state = PythonState(task)
-    with tensors.replaced(own_buffers):
-        for graph, batch in zip(graphs, batches, strict=True):
-            seed_everything(0)
-            expected = _with_gradients(_run_own_code(task, purpose, batch), tensors.trainable)
-            expected |= {f"buffer {name}": tensors.current(name) for name in compared}
-            seed_everything(0)
-            try:
-                found = _with_gradients(_run_layers(splitter, graph, batch, cut_buffers), tensors.trainable)
-            except Unsplittable:
+    for graph, batch in zip(graphs, batches, strict=True):
+        seed_everything(0)
+        expected = _by_name(splitter, run_own_code(task, tensors, purpose, batch, device))
+        seed_everything(0)
+        try:
+            found = _by_name(splitter, run_layers(task, tensors, purpose, graph, len(layers.names), batch, device))
+        except Exception as error:
+            if isinstance(error, Unsplittable) or is_out_of_memory(error):
                 raise
-            except Exception as error:
-                raise Unsplittable(f"its exported graph fails with {type(error).__name__}: {error}") from error
-            if name := _first_difference(expected, found | {f"buffer {name}": cut_buffers[name] for name in compared}):
-                raise _mismatch(purpose, name, state)
+            raise Unsplittable(f"once cut, it fails with {type(error).__name__}: {error}") from error
+        if name := _first_difference(expected, found):
+            raise _mismatch(purpose, name, state)
+    if splitter.division != "blocks" and is_small:  # a graph runs no Python at all
         state = PythonState(task)
-        _run_own_code(task, purpose, batches[-1])
+        run_own_code(task, tensors, purpose, batches[-1], device)
         for place in state.lengths + state.numbers:
             if place.changed():
-                raise Unsplittable(f"each call changes {place.path} in Python", "keep that value in a buffer")
+                raise Unsplittable(f"each call changes {place.path} in Python", KEEP_IN_BUFFER)
 
 
-def _run_own_code(task: Task, purpose: Purpose, batch: Any) -> dict[str, Any]:
-    """It leaves the model in train mode, as on a stage. Some merge their weights when they switch to eval mode."""
-    try:
-        set_mode(task.model, purpose == "train")
-        return call_objective(task, purpose, _copied(batch))
-    finally:
-        set_mode(task.model, True)
-
-
-def _copied(batch: Any) -> Any:
-    return map_leaves(batch, lambda _, leaf: leaf.clone() if isinstance(leaf, Tensor) else leaf)
-
-
-def _run_layers(splitter: Splitter, graph: CutGraph, batch: Any, buffers: dict[str, Tensor]) -> dict[str, Any]:
-    values: Any = graph_inputs(leaves(batch), CPU)
-    for layer in range(len(graph.cuts) - 1):
-        sent = [value.clone() if isinstance(value, Tensor) else value for value in values]
-        values = graph.segment(layer, layer, CPU)(sent, splitter.tensors.tensors | buffers, batch=_copied(batch))
-    return dict(values)
-
-
-def _with_gradients(results: dict[str, Any], weights: Mapping[str, Tensor]) -> dict[str, Any]:
-    mean = results.get("mean")
-    if not (isinstance(mean, Tensor) and mean.requires_grad):
-        return results
-    before = {name: weight.grad for name, weight in weights.items()}
-    try:
-        for weight in weights.values():
-            weight.grad = None
-        mean.backward()
-        return results | {f"gradient of {name}": weight.grad for name, weight in weights.items()}
-    finally:
-        for name, weight in weights.items():
-            weight.grad = before[name]
+def _by_name(splitter: Splitter, outcome: Outcome) -> dict[str, Any]:
+    kept = splitter.tensors.keys.keys() | splitter.layers.changing
+    gradients = {f"gradient of {name}": outcome.gradients.get(name) for name in splitter.tensors.trainable}
+    buffers = {f"buffer {name}": buffer for name, buffer in outcome.buffers.items() if name in kept}
+    return outcome.results | gradients | buffers
 
 
 def _first_difference(expected: dict[str, Any], found: dict[str, Any]) -> str | None:
@@ -126,7 +153,7 @@ def _first_difference(expected: dict[str, Any], found: dict[str, Any]) -> str | 
 def _mismatch(purpose: Purpose, name: str, state: PythonState) -> Unsplittable:
     what = f"metric {name!r}" if purpose == "metrics" else {"mean": "loss"}.get(name, name)
     mode = "train" if purpose == "train" else "eval"
-    cause = f"once exported, it gives another {what} than its own code does in {mode} mode"
+    cause = f"once cut, it gives another {what} than its own code does in {mode} mode"
     if suspects := [place.path for place in state.flags + state.tensors if place.changed()]:
         return Unsplittable(f"{cause}; it keeps {', '.join(suspects[:3])} from call to call", "use a buffer for that")
     return Unsplittable(cause, "look for randomness, state or inference_mode outside torch's operations")
@@ -137,6 +164,6 @@ def _float_type(value: Any) -> torch.dtype:
 
 
 def _dense(value: Any) -> Tensor:
-    tensor = torch.as_tensor(0.0 if value is None else value).detach().to_dense()
+    tensor = torch.as_tensor(0.0 if value is None else value).detach().cpu().to_dense()
     tensor = torch.view_as_real(tensor) if tensor.is_complex() else tensor
     return tensor.float().nan_to_num(0.0, 1e9, -1e9)

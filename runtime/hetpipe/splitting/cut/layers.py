@@ -1,14 +1,12 @@
 """A model's layers, defined by the weights that they use so that every graph of the model can be cut alike."""
 
-import operator
-from collections.abc import Sequence
-from itertools import pairwise, takewhile
+from itertools import pairwise
 
 from torch import Tensor
 
 from hetpipe.splitting.cut.liveness import Flow, traced_bytes
 from hetpipe.splitting.export.trace import module_path
-from hetpipe.splitting.layer_map import LayerMap, numbered
+from hetpipe.splitting.layer_map import LayerMap, numbered, shared_length
 from hetpipe.splitting.refusal import Unsplittable
 from hetpipe.weights.model_tensors import ModelTensors
 
@@ -84,7 +82,7 @@ def _depth(flow: Flow, position: int) -> int:
     """How many modules a cut here would divide."""
     if not 0 < position < flow.end:
         return 0
-    return _shared(
+    return shared_length(
         *(list(step.meta.get("nn_module_stack", {})) for step in flow.trace.steps[position - 1 : position + 1])
     )
 
@@ -112,15 +110,11 @@ def _without_slivers(starts: list[int], widths: dict[int, int], substantial: lis
     return kept[:-1]
 
 
-def _shared(one: Sequence[str], other: Sequence[str]) -> int:
-    return len(list(takewhile(bool, map(operator.eq, one, other))))
-
-
 def _names(paths: list[list[str]]) -> list[str]:
     names = []
     for index, own in enumerate(paths):
         first, last = (own[0].split("."), own[-1].split(".")) if own else ([""], [""])
-        shared = _shared(first, last)
+        shared = shared_length(first, last)
         neighbours = [path for other in paths[max(index - 1, 0) : index + 2] if other is not own for path in other]
         name = ".".join(first[:shared])
         if first != last and (not name or any(f"{path}.".startswith(f"{name}.") for path in neighbours)):

@@ -1,7 +1,6 @@
 """Turns a run of layers into code that runs them on one device."""
 
 import copy
-import functools
 from bisect import bisect_right
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,13 +14,11 @@ from hetpipe.splitting.cut.layers import place_cuts
 from hetpipe.splitting.cut.liveness import Flow
 from hetpipe.splitting.export.custom_functions import FunctionCall
 from hetpipe.splitting.export.guards import graph_inputs
-from hetpipe.splitting.export.plain_metrics import finish_metrics
 from hetpipe.splitting.export.trace import Modes
 from hetpipe.splitting.graph import MOST_GRAPHS, Traffic
 from hetpipe.splitting.interface import Value
 from hetpipe.splitting.layer_map import LayerMap
 from hetpipe.splitting.refusal import Unsplittable
-from hetpipe.task import Task
 from hetpipe.weights.model_tensors import ModelTensors
 
 aten = torch.ops.aten
@@ -33,24 +30,17 @@ class Segment:
     tensors: ModelTensors
     reads: list[str]
     writes: list[str]
-    finish: Callable[[Any, dict[str, Any]], dict[str, Any]] | None = None
-    """`finish(batch, outputs)` runs the rest of metrics whose graph ends where the model returns."""
-
-    @property
-    def needs_batch(self) -> bool:
-        return self.finish is not None
 
     def __call__(
         self,
         inputs: Sequence[Any],
         tensors: Mapping[str, Tensor] | None = None,
         *,
-        batch: Any = None,
         started: Callable[[], object] | None = None,
     ) -> list[Value] | dict[str, Value]:
         if started is not None:
             started()
-        held = self.tensors.tensors if tensors is None else tensors
+        held = {name: self.tensors.current(name) for name in self.reads} if tensors is None else tensors
         # The backward pass may need a buffer as it is now, when later minibatches have changed it again.
         copies = {name: held[name].detach().clone() for name in self.writes}
         arguments = [copies[name] if name in copies else held[name] for name in self.reads]
@@ -60,16 +50,14 @@ class Segment:
         if copies:
             with torch.no_grad():
                 torch._foreach_copy_([held[name] for name in copies], list(copies.values()))
-        if not isinstance(outputs, Mapping):
-            return list(outputs)
-        return dict(outputs) if self.finish is None else self.finish(batch, dict(outputs))
+        return dict(outputs) if isinstance(outputs, Mapping) else list(outputs)
 
 
 class CutGraph:
     """One exported graph of the model, with a position for each cut between its layers."""
 
-    def __init__(self, task: Task, flow: Flow, layer_map: LayerMap, tensors: ModelTensors, direct: bool) -> None:
-        self._task, self._tensors = task, tensors
+    def __init__(self, flow: Flow, layer_map: LayerMap, tensors: ModelTensors) -> None:
+        self._tensors = tensors
         self.flow = flow
         self.cuts = place_cuts(flow, layer_map)
         self._journeys: dict[fx.Node, range] = {}
@@ -77,8 +65,6 @@ class CutGraph:
         for node, name in flow.trace.state.items():
             if name in flow.uses and (name in tensors.keys or name in layer_map.changing):
                 holders = layer_map.holders(name)
-                if not direct and name in tensors.trainable:
-                    holders = {layer_map.owner(name)}
                 far = [layer for layer in map(self.layer_at, flow.uses[name]) if layer not in holders]
                 self._journeys[node] = range(layer_map.owner(name) + 1, max(far, default=0) + 1)
 
@@ -164,10 +150,8 @@ class CutGraph:
             writer.write(step)
         reads = [trace.state[node] for node in supplied]
         writes = [name for name in reads if name in self.flow.written]
-        code, finish = writer.finish(results).forward, None
-        if is_last and trace.model_output is not None:
-            finish = functools.partial(finish_metrics, self._task, self._tensors, trace.model_output, device)
-        return Segment(torch.compile(code) if compile else code, self._tensors, reads, writes, finish)
+        code = writer.finish(results).forward
+        return Segment(torch.compile(code) if compile else code, self._tensors, reads, writes)
 
 
 class _Writer:

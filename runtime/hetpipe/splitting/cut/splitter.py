@@ -1,17 +1,23 @@
 """Divides a task's model into layers, and gives graphs that are all cut into those layers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from hetpipe.data.batches import first_samples, leaves
+from hetpipe.data.batches import map_leaves
+from hetpipe.data.sampling import first_samples
 from hetpipe.randomness import randomness_kept
-from hetpipe.splitting.cut.layers import find_layers
-from hetpipe.splitting.cut.liveness import Flow
-from hetpipe.splitting.cut.segments import CutGraph
-from hetpipe.splitting.export.capture import capture
+from hetpipe.splitting.blocks.division import BlockDivision
+from hetpipe.splitting.blocks.graph import BlockSegment
+from hetpipe.splitting.blocks.stand_ins import StandIns
+from hetpipe.splitting.cut.division import OperatorDivision
 from hetpipe.splitting.export.guards import Guard
+from hetpipe.splitting.export.hazards import refuse_hooks_on_ties
+from hetpipe.splitting.export.python_state import PythonState
 from hetpipe.splitting.graph import MOST_GRAPHS as MOST_GRAPHS
+from hetpipe.splitting.graph import Graph
 from hetpipe.splitting.interface import Purpose
 from hetpipe.splitting.objective import set_mode
 from hetpipe.splitting.refusal import Unsplittable
@@ -20,29 +26,51 @@ from hetpipe.weights.model_tensors import ModelTensors
 from hetpipe_core.api.job import Precision
 from hetpipe_core.formats.profile import Division
 
+CPU = torch.device("cpu")
+
 
 class Splitter:
-    """The layers come from one graph that is the same in every process: two samples, train mode, no autocast."""
+    """The layers come from one pass that is the same in every process: two samples, train mode, no autocast."""
 
-    def __init__(self, task: Task, seed: int, division: Division | None = None, example: Any = None) -> None:
+    def __init__(self, task: Task, seed: int, division: Division = "operators", example: Any = None) -> None:
         self.task, self.division = task, division
         self.tensors = self.inventory = ModelTensors(task.model)
         self.notices: list[str] = []
+        """What to tell the user. Each new graph may add to it."""
         set_mode(task.model, True)
         if example is None:
             with randomness_kept():
                 example = first_samples(task, seed)
-        self._first = Flow(capture(task, self.tensors, "train", example, "fp32"), self.tensors)
-        self.layers = self.layout = find_layers(self._first, self.tensors)
+        self.stand_ins = StandIns(task, self.tensors)
+        self._division: BlockDivision | OperatorDivision
+        if division == "blocks":
+            self._division = BlockDivision(self.stand_ins, example, self.notices)
+        else:
+            self._division = OperatorDivision(task, self.tensors, example, self.notices)
+        self.layers = self.layout = self._division.layers
         users = {name: sorted(self.layers.holders(name)) for name in self.tensors.trainable}
-        self.ties = {name: layers for name, layers in users.items() if len(layers) > 1 and division}
+        self.ties = {name: layers for name, layers in users.items() if len(layers) > 1}
         """Each trainable weight that several layers use, with its owner's layer and then its readers'."""
+        refuse_hooks_on_ties(self.ties, self.tensors)
 
-    def graph(self, purpose: Purpose, batch: Any, precision: Precision, device: torch.device) -> CutGraph:
-        flow = self._first
-        if (purpose, precision) != ("train", "fp32") or not flow.trace.guard.admits(leaves(batch)):
-            flow = Flow(capture(self.task, self.tensors, purpose, batch, precision, device.type), self.tensors)
-        return CutGraph(self.task, flow, self.layers, self.tensors, self.division is not None)
+    def graph(self, purpose: Purpose, batch: Any, precision: Precision, device: torch.device) -> Graph:
+        """For metrics, Unsplittable means only that the stages must compute them together."""
+        return self._division.graph(purpose, batch, precision, device)
+
+    def skip(self, graph: Graph, layer: int, inputs: Sequence[Any], device: torch.device) -> list[Any]:
+        """The next layer's inputs, with noise for what this layer would compute. It reads no weight."""
+        segment = graph.segment(layer, layer, CPU)
+        modules = segment.modules() if isinstance(segment, BlockSegment) else {}
+        state = PythonState(self.task, modules)
+        try:
+            with self.stand_ins.installed(segment.reads) as kernels:
+                if isinstance(segment, BlockSegment):
+                    segment.execute = kernels.run
+                outputs = list(segment(map_leaves(list(inputs), _on_host)))
+                computed = list(map(kernels.depends_on_weights, outputs))
+        finally:
+            state.restore()
+        return [_handed_on(value, is_noise, device) for value, is_noise in zip(outputs, computed, strict=True)]
 
     def owned(self, first_layer: int, last_layer: int) -> list[str]:
         """The weights and changing buffers of these layers, in the order of the flat vector."""
@@ -68,6 +96,20 @@ class Splitter:
             for name in self.owned(0, first_layer - 1)
             if any(first_layer <= layer <= last_layer for layer in self.layers.holders(name))
         ]
+
+
+def _on_host(_: str, leaf: Any) -> Any:
+    return leaf.cpu() if isinstance(leaf, Tensor) else leaf
+
+
+def _handed_on(value: Any, is_noise: bool, device: torch.device) -> Any:
+    if not isinstance(value, Tensor):
+        return value
+    if is_noise and value.is_floating_point():
+        made = torch.randn(value.shape, generator=torch.Generator().manual_seed(0)).to(device, value.dtype)
+    else:
+        made = value.detach().to(device)
+    return made.requires_grad_(value.requires_grad)
 
 
 def too_many_graphs(guard: Guard) -> Unsplittable:

@@ -2,7 +2,7 @@
 
 import operator
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,17 +13,21 @@ from torch.utils import _pytree as pytree
 _STATISTICS = ("running_mean", "running_var", "running_min", "running_max", "scale", "zero_point")
 
 
-def written_by(node: fx.Node) -> list[fx.Node]:
-    """The arguments that an operation changes in place."""
-    given = {argument.name: value for argument, value in _arguments(node)}
+def written_arguments(target: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> list[Any]:
+    """The arguments that an operator changes in place."""
+    arguments = list(_arguments(target, args, kwargs))
+    given = {argument.name: value for argument, value in arguments}
     # Normalisation and fake quantisation update their statistics without declaring it.
     updates = bool(given.get("training") or given.get("use_input_stats") or "running_min" in given)
     return [
         value
-        for argument, values in _arguments(node)
+        for argument, value in arguments
         if (argument.alias_info and argument.alias_info.is_write) or (updates and argument.name in _STATISTICS)
-        for value in _nodes(values)
     ]
+
+
+def written_by(node: fx.Node) -> list[fx.Node]:
+    return _nodes(written_arguments(node.target, node.args, node.kwargs))
 
 
 def storage(node: fx.Node) -> StorageWeakRef | None:
@@ -70,7 +74,8 @@ def _may_alias(node: fx.Node) -> list[fx.Node]:
     schema = getattr(node.target, "_schema", None)
     if schema is None or not any(result.alias_info for result in schema.returns):
         return []
-    aliased = [value for argument, values in _arguments(node) if argument.alias_info for value in _nodes(values)]
+    arguments = _arguments(node.target, node.args, node.kwargs)
+    aliased = [value for argument, values in arguments if argument.alias_info for value in _nodes(values)]
     return [value for value in aliased if _dtype(value) == _dtype(node) or None in (_dtype(value), _dtype(node))]
 
 
@@ -78,10 +83,10 @@ def _dtype(node: fx.Node) -> torch.dtype | None:
     return getattr(node.meta.get("val"), "dtype", None)
 
 
-def _arguments(node: fx.Node) -> Iterator[tuple[Any, Any]]:
-    schema = getattr(node.target, "_schema", None)
+def _arguments(target: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
+    schema = getattr(target, "_schema", None)
     for index, argument in enumerate(schema.arguments if schema else ()):
-        yield argument, node.args[index] if index < len(node.args) else node.kwargs.get(argument.name)
+        yield argument, args[index] if index < len(args) else kwargs.get(argument.name)
 
 
 def _nodes(values: Any) -> list[fx.Node]:

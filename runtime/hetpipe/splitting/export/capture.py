@@ -16,15 +16,15 @@ from hetpipe.data.batches import leaves, map_leaves
 from hetpipe.randomness import randomness_kept
 from hetpipe.splitting.export.custom_functions import FunctionCall, functions_kept_whole, recorded_calls
 from hetpipe.splitting.export.guards import Guard, is_input
-from hetpipe.splitting.export.hazards import Watch, refuse_gradient_hooks
-from hetpipe.splitting.export.plain_metrics import model_output
+from hetpipe.splitting.export.hazards import Watch, refuse_module_hooks
 from hetpipe.splitting.export.python_state import Place, PythonState, line_that_changes
 from hetpipe.splitting.export.rewrites import tidy
 from hetpipe.splitting.export.trace import Copier, Trace, mode_switches_kept
 from hetpipe.splitting.export.unread import Unread
 from hetpipe.splitting.interface import Purpose
 from hetpipe.splitting.objective import autocast, call_objective, set_mode
-from hetpipe.splitting.refusal import Unsplittable, explain_failure
+from hetpipe.splitting.refusal import KEEP_IN_BUFFER, Unsplittable, explain_failure
+from hetpipe.splitting.side_effects import muted
 from hetpipe.task import Task
 from hetpipe.weights.model_tensors import ModelTensors, hollow
 from hetpipe_core.api.job import Precision
@@ -35,16 +35,13 @@ def capture(
     task: Task, tensors: ModelTensors, purpose: Purpose, batch: Any, precision: Precision, device_type: str = "cpu"
 ) -> Trace:
     """Tracing always takes place on the CPU, so that every stage gets the same graph whatever its card."""
-    refuse_gradient_hooks(task.model, tensors)
-    try:
-        return _settle(_Export(task, tensors, purpose, batch, precision, device_type))
-    except Unsplittable as refusal:
-        if purpose != "metrics":
-            raise
-        try:
-            return _settle(_Export(task, tensors, None, batch, precision, device_type))
-        except Unsplittable:
-            raise refusal from refusal.__cause__
+    refuse_module_hooks(task.model)
+    with muted(task) as lines:
+        trace = _settle(_Export(task, tensors, purpose, batch, precision, device_type))
+    if lines and purpose == "metrics":
+        raise Unsplittable("Task.metrics writes output, which a graph would drop")
+    trace.output_lines = list(dict.fromkeys(lines))
+    return trace
 
 
 def _settle(export: "_Export") -> Trace:
@@ -77,13 +74,11 @@ class _Root(nn.Module):
 
 
 class _Export:
-    """With no purpose, it exports the metrics up to where the model returns."""
-
     def __init__(
         self,
         task: Task,
         tensors: ModelTensors,
-        purpose: Purpose | None,
+        purpose: Purpose,
         batch: Any,
         precision: Precision,
         device_type: str,
@@ -96,7 +91,6 @@ class _Export:
         }
         """Leaves such as file names. As long as the loss ignores them, a new value needs no new graph."""
         self._results: dict[str, Any] = {}
-        self._model_output: Any = None
         self._changed: dict[str, list[Place]] = {}
         self._assigned: list[str] = []
         self._locate: Place | None = None
@@ -111,7 +105,9 @@ class _Export:
                 place, f"it draws random numbers from {place.path}", "draw them with torch, or in the data set"
             )
         for place in self._changed["numbers"] + [old for old in self._changed["tensors"] if id(old.before) in read]:
-            self._refuse(place, f"each call changes {place.path} in Python", "keep that value in a buffer")
+            self._refuse(place, f"each call changes {place.path} in Python", KEEP_IN_BUFFER)
+        for place in self._changed["lengths"] if self._purpose == "metrics" else ():
+            raise Unsplittable(f"Task.metrics adds to {place.path}, which a graph would not repeat")
         return trace
 
     def _refuse(self, place: Place, cause: str, mend: str) -> None:
@@ -156,13 +152,9 @@ class _Export:
             stack.enter_context(functions_kept_whole())
             stack.enter_context(Watch(self._tensors))
             lines = stack.enter_context(line_that_changes(self._locate)) if self._locate else []
-            if self._purpose is None:
-                self._model_output = model_output(self._task, batch)
-                self._results = {path: leaf for path, leaf in leaves(self._model_output).items() if _is_traced(leaf)}
-            else:
-                self._results = call_objective(self._task, self._purpose, batch)
+            self._results = call_objective(self._task, self._purpose, batch)
             self._line = next(iter(lines), None)
-            for kind in ("generators", "numbers", "tensors"):
+            for kind in ("generators", "numbers", "tensors", "lengths"):
                 self._changed[kind] = [place for place in getattr(state, kind) if place.changed()]
             assigned = {name: now for name, old in buffers.items() if (now := self._tensors.current(name)) is not old}
         for name, value in assigned.items():
@@ -201,7 +193,7 @@ class _Export:
         tidy(copier.graph, kept)
         steps = [node for node in copier.graph.nodes if node.op not in ("placeholder", "output")]
         guard = Guard(self._leaves, [node.meta["val"] for node in inputs], set(self.unread))
-        return Trace(inputs, names, constants, steps, outputs, guard, self._model_output)
+        return Trace(inputs, names, constants, steps, outputs, guard)
 
 
 def _is_traced(value: Any) -> bool:

@@ -1,7 +1,7 @@
 """Mends or refuses the calls and hooks that export would get wrong without a word."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -66,17 +66,22 @@ def _is_zero(value: Any) -> bool:
     return type(value) in (int, float) and value == 0
 
 
-def refuse_gradient_hooks(model: nn.Module, tensors: ModelTensors) -> None:
-    modules = dict(model.named_modules(prefix="model"))
-    hooks = {
-        name: [*module._backward_hooks.values(), *module._backward_pre_hooks.values()]
-        for name, module in modules.items()
-    }
-    for name, parameter in tensors.trainable.items():
-        tables = (parameter._backward_hooks, parameter._post_accumulate_grad_hooks)
-        hooks[f"model.{name}"] = [hook for table in tables for hook in (table or {}).values()]
-    for name, found in hooks.items():
-        if found:
-            code = getattr(inspect.unwrap(found[0]), "__code__", None)
-            line = describe_line(code.co_filename, code.co_firstlineno) if code else None
-            raise Unsplittable(f"{name} has a backward hook", _USE_A_FUNCTION, line)
+def refuse_module_hooks(model: nn.Module, is_cut: Callable[[nn.Module], bool] = lambda _: True) -> None:
+    for path, module in model.named_modules(prefix="model"):
+        for hook in [*module._backward_hooks.values(), *module._backward_pre_hooks.values()] if is_cut(module) else ():
+            raise Unsplittable(f"{path} has a backward hook", _USE_A_FUNCTION, _definition(hook))
+
+
+def refuse_hooks_on_ties(ties: Iterable[str], tensors: ModelTensors) -> None:
+    """Each stage would call the hook with its own part of the gradient."""
+    for name in ties:
+        parameter = tensors.trainable[name]
+        for table in (parameter._backward_hooks, parameter._post_accumulate_grad_hooks):
+            for hook in (table or {}).values():
+                cause = f"model.{name} has a backward hook, and several layers use it"
+                raise Unsplittable(cause, "change its gradient in the optimizer's step", _definition(hook))
+
+
+def _definition(hook: Callable[..., Any]) -> str | None:
+    code = getattr(inspect.unwrap(hook), "__code__", None)
+    return describe_line(code.co_filename, code.co_firstlineno) if code else None

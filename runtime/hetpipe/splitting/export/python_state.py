@@ -4,7 +4,7 @@ import functools
 import random
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from types import CodeType, FrameType, FunctionType, MethodType
 from typing import Any, NamedTuple
@@ -36,7 +36,10 @@ class Place(NamedTuple):
 class PythonState:
     """Watches the model's attributes, the variables that the user's functions name, and random generators."""
 
-    def __init__(self, task: Task) -> None:
+    GLOBAL_GENERATORS = ("Python's random module", "numpy.random")
+
+    def __init__(self, task: Task, modules: Mapping[str, nn.Module] | None = None) -> None:
+        """`modules` are those to watch, by path, if not all of the model's."""
         self.generators: list[Place] = []
         self.numbers: list[Place] = []
         self.lengths: list[Place] = []
@@ -45,9 +48,9 @@ class PythonState:
         """Booleans, and attributes that are still None."""
         self._undo: list[Callable[[], object]] = []
         self._seen = {id(task.data), id(task.eval_data)}
-        self._watch(self.generators, "Python's random module", random.getstate)
-        self._watch(self.generators, "numpy.random", lambda: _generator_state(np.random))
-        modules = dict(task.model.named_modules(prefix="model"))
+        self._watch(self.generators, self.GLOBAL_GENERATORS[0], random.getstate)
+        self._watch(self.generators, self.GLOBAL_GENERATORS[1], lambda: _generator_state(np.random))
+        modules = dict(task.model.named_modules(prefix="model")) if modules is None else modules
         self._seen.update(map(id, modules.values()))
         for path, module in modules.items():
             self._visit_table(f"{path}.{{}}", vars(module), _DEPTH)

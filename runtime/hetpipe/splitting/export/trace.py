@@ -4,7 +4,7 @@ import operator
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -36,8 +36,8 @@ class Trace:
     steps: list[fx.Node]
     outputs: dict[str, Any]
     guard: Guard
-    model_output: Any = None
-    """Set if the graph ends where the model returns, and `outputs` are the leaves of this."""
+    output_lines: list[str] = field(default_factory=list)
+    """The user's lines that print or write something, which the graph leaves out."""
 
 
 def module_path(node: fx.Node) -> str:

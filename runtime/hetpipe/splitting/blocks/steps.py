@@ -1,0 +1,204 @@
+"""Sees the user's code as a sequence of steps: the calls of blocks, and the calls of torch between them."""
+
+import functools
+import sys
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
+from types import FrameType
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._functorch import vmap
+from torch.autograd.function import _SingleLevelFunction
+from torch.overrides import TorchFunctionMode, _get_current_function_mode, _pop_mode, _push_mode
+from torch.utils.checkpoint import CheckpointFunction, checkpoint
+
+from hetpipe.splitting.blocks.modules import Block
+
+QUERIES = frozenset(
+    """
+    shape size dim ndim ndimension numel nelement __len__ __hash__ dtype element_size is_floating_point is_complex
+    device get_device is_cuda is_cpu is_meta is_mps is_xpu is_xla is_ipu is_mtia is_maia _set_grad_enabled
+    """.split()  # noqa: SIM905
+)
+"""Any stage can answer these for itself."""
+_CHECKPOINT_SETUP = "_checkpoint_without_reentrant_generator"
+_ABSENT = object()
+
+
+@dataclass(slots=True)
+class Step:
+    label: str
+    """A block's path, or a function's name."""
+    site: tuple[str, str, int, int]
+    """Tells it from the other steps of a pass: its label, the place of its call, and how often that came before."""
+    function: Callable[..., Any]
+    args: Sequence[Any]
+    kwargs: Mapping[str, Any]
+    block: Block | None = None
+
+    def run(self) -> Any:
+        return self.function(*self.args, **self.kwargs)
+
+    def leaves(self) -> list[Any]:
+        return flatten([*self.args, *self.kwargs.values()])
+
+
+def flatten(items: Iterable[Any]) -> list[Any]:
+    found = []
+    for item in items:
+        if isinstance(item, list | tuple | dict):
+            found += flatten(item.values() if isinstance(item, dict) else item)
+        else:
+            found.append(item)
+    return found
+
+
+def label_of(func: Any) -> str:
+    """A function's name, or that of the attribute that it gets or sets."""
+    label: str = getattr(func, "__name__", "")
+    return getattr(func.__self__, "__name__", label) if label in ("__get__", "__set__") else label
+
+
+def checkpoint_region() -> object:
+    """Differs for each call of `torch.utils.checkpoint` that is under way."""
+    hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
+    return hooks and hooks[0]
+
+
+class Steps(TorchFunctionMode):
+    """Hands each step to `take`. What happens inside a step is not seen, and runs at full speed."""
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        super().__init__()
+        self._blocks = blocks
+        self._thread = threading.get_ident()
+        self._passive = False
+        self._stopped = False
+        self._pushed = False
+        self._calls: Counter[tuple[str, str, int]] = Counter()
+        self._uncompiled = ExitStack()
+
+    def take(self, step: Step) -> Any:
+        raise NotImplementedError
+
+    def device_of(self, tensor: Tensor) -> torch.device:
+        return tensor.device
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for block in self._blocks:
+                stack.enter_context(self._intercepting(block))
+            # Function.apply goes on to this class, so `alias = MyFunction.apply`, bound at import, is caught too.
+            stack.enter_context(attribute_set(_SingleLevelFunction, "apply", classmethod(self._apply_function())))
+            stack.enter_context(
+                attribute_set(vmap, "_flat_vmap", functools.partial(self._call, "vmap", None, vmap._flat_vmap))
+            )
+            stack.callback(self._step_aside)
+            self._step_in()
+            yield
+
+    def stop_watching(self) -> None:
+        """Called during a step. The rest of the pass then runs as it is."""
+        self._stopped = True
+
+    def own_step(self, label: str, function: Callable[..., Any], *args: Any) -> Any:
+        return self._call(label, None, function, *args)
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        label = label_of(func)
+        if label == "device" and args and isinstance(args[0], Tensor):
+            return self.device_of(args[0])
+        if label in QUERIES or (step := self._step(label, None, func, args, kwargs or {})) is None:
+            return func(*args, **(kwargs or {}))
+        self._passive = True
+        try:
+            return self.take(step)
+        finally:
+            self._passive = self._stopped
+
+    def _call(self, label: str, block: Block | None, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        if (step := self._step(label, block, function, args, kwargs)) is None:
+            return function(*args, **kwargs)
+        self._passive = True
+        self._step_aside()
+        try:
+            return self.take(step)
+        finally:
+            if not self._stopped:
+                self._passive = False
+                self._step_in()
+
+    def _step(self, label: str, block: Block | None, function: Any, args: Any, kwargs: Any) -> Step | None:
+        if self._passive or threading.get_ident() != self._thread:
+            return None
+        caller = frame = sys._getframe(2)
+        for _ in range(6):  # what checkpoint does for itself differs with the device and with outer hooks
+            if frame.f_code.co_name == _CHECKPOINT_SETUP:
+                return None
+            frame = frame.f_back or frame
+        place = (label, *(("", 0) if block else _place(caller)))
+        self._calls[place] += 1
+        return Step(label, (*place, self._calls[place]), function, args, kwargs, block)
+
+    def _step_in(self) -> None:
+        if "torch._dynamo" in sys.modules:  # it would try to compile this class along with the code around the blocks
+            self._uncompiled.enter_context(torch.compiler.set_stance("force_eager"))
+        if not self._pushed:
+            _push_mode(self)
+            self._pushed = True
+
+    def _step_aside(self) -> None:
+        if _get_current_function_mode() is self:
+            _pop_mode()
+            self._pushed = False
+        self._uncompiled.close()
+
+    def _intercepting(self, block: Block) -> AbstractContextManager[None]:
+        module = block.module
+        if block.hooks_outside:
+            return attribute_set(module, "forward", functools.partial(self._call, block.path, block, module.forward))
+        # Module.compile uses this attribute, and a call goes there before any hook.
+        call = module._compiled_call_impl or module._call_impl
+        return attribute_set(module, "_compiled_call_impl", functools.partial(self._call, block.path, block, call))
+
+    def _apply_function(self) -> Callable[..., Any]:
+        def apply(kind: Any, *args: Any, **kwargs: Any) -> Any:
+            if kind is CheckpointFunction and not self._passive and threading.get_ident() == self._thread:
+                # The other kind saves the same memory, and does not hide the blocks that it calls.
+                return checkpoint(args[0], *args[2:], use_reentrant=False, preserve_rng_state=args[1])
+            return self._call(kind.__name__, None, super(_SingleLevelFunction, kind).apply, *args, **kwargs)
+
+        return apply
+
+
+def compilation_off() -> AbstractContextManager[Any]:
+    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
+
+
+def _place(frame: FrameType) -> tuple[str, int]:
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("torch.", __name__)):
+        frame = frame.f_back
+    return frame.f_code.co_name, frame.f_lasti
+
+
+@contextmanager
+def attribute_set(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Like `mock.patch.object`, and quick enough to do for every block in every minibatch."""
+    kind: Any = type if isinstance(owner, type) else object  # a module's own __setattr__ may forward it
+    before = vars(owner).get(name, _ABSENT)
+    kind.__setattr__(owner, name, value)
+    try:
+        yield
+    finally:
+        if before is _ABSENT:
+            kind.__delattr__(owner, name)
+        else:
+            kind.__setattr__(owner, name, before)
