@@ -149,8 +149,7 @@ class Steps(TorchFunctionMode):
         return Step(label, (*place, self._calls[place]), function, args, kwargs, block)
 
     def _step_in(self) -> None:
-        if "torch._dynamo" in sys.modules:  # it would try to compile this class along with the code around the blocks
-            self._uncompiled.enter_context(torch.compiler.set_stance("force_eager"))
+        self._uncompiled.enter_context(compilation_off())  # or this class would be traced along with the user's code
         if not self._pushed:
             _push_mode(self)
             self._pushed = True
@@ -179,8 +178,16 @@ class Steps(TorchFunctionMode):
         return apply
 
 
-def compilation_off() -> AbstractContextManager[Any]:
-    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
+@contextmanager
+def compilation_off() -> Iterator[None]:
+    """Compiled functions run eagerly. `torch.cond` cannot do without the compiler, so it becomes a plain branch."""
+    stance = torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
+    with stance, attribute_set(torch, "cond", _branch):
+        yield
+
+
+def _branch(pred: Any, true_fn: Callable[..., Any], false_fn: Callable[..., Any], operands: Any = ()) -> Any:
+    return (true_fn if pred else false_fn)(*operands)
 
 
 def _place(frame: FrameType) -> tuple[str, int]:
