@@ -1,5 +1,6 @@
 """The command that a training pod runs, and the rules by which outcomes are read."""
 
+import dataclasses
 import json
 import subprocess
 import sys
@@ -61,6 +62,24 @@ def test_a_stage_waits_for_a_late_server_and_a_restarted_server_idles(attempt, t
     restarted.terminate()
     restarted.communicate(timeout=20)
     assert restarted.returncode == 0
+
+
+def talkative():
+    def loss(model, batch):
+        print("a word from the task")
+        raise ValueError("an odd batch")
+
+    return dataclasses.replace(tasks.mlp(), loss=loss)
+
+
+def test_what_a_failing_stage_printed_is_kept_in_the_output_folder(attempt, tmp_path):
+    spec = attempt.spec.model_copy(update={"task": f"{__name__}:talkative"})
+    (path := tmp_path / "attempt.json").write_text(attempt.model_copy(update={"spec": spec}).model_dump_json())
+    stage, server = start(path, "stage-0-0"), start(path, "server-0")
+    live, _ = stage.communicate(timeout=200)
+    server.communicate(timeout=200)
+    for output in (live, (tmp_path / "out/logs/stage-0-0.log").read_text()):
+        assert "a word from the task" in output and 'raise ValueError("an odd batch")' in output
 
 
 def test_a_plan_from_a_later_version_is_refused_naming_both(attempt, tmp_path):
