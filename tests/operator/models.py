@@ -1,8 +1,6 @@
 """Nodes, jobs and profiles for tests that train nothing."""
 
-from importlib.metadata import version
-
-from hetpipe_core.formats.probing import Formats, Report
+from hetpipe_core.formats.probing import Report, own_formats
 from hetpipe_core.formats.profile import Layer, Profile
 
 GPU = "nvidia.com/gpu"
@@ -36,4 +34,43 @@ def report(product, batch_size=8, layer_mib=1, **fields):
         for i in range(6)
     ]
     profile = Profile(model="test", layers=layers, seconds={product: {batch_size: [(0.1, 0.2)] * 6}}, samples=8000)
-    return Report(**{"formats": Formats(hetpipe=version("hetpipe")), "product": product, "profile": profile} | fields)
+    return Report(**{"formats": own_formats(), "product": product, "profile": profile} | fields)
+
+
+def in_division(answer, division):
+    """In blocks, each two layers become one."""
+    if answer is None or answer.profile is None or division == "operators":
+        return answer
+    first = answer.profile.layers[0]
+    layers = [
+        first.model_copy(
+            update={
+                "name": f"block{i}",
+                "inputs": [f"block{i - 1}"] * (i > 0),
+                "parameter_bytes": 2 * first.parameter_bytes,
+            }
+        )
+        for i in range(3)
+    ]
+    seconds = {name: {size: [(0.2, 0.4)] * 3 for size in sizes} for name, sizes in answer.profile.seconds.items()}
+    profile = answer.profile.model_copy(update={"division": "blocks", "layers": layers, "seconds": seconds})
+    return answer.model_copy(update={"profile": profile})
+
+
+def resource_slice(node, cards, generation=1, name=None):
+    """As NVIDIA's DRA driver announces cards, each of which is a product and its memory."""
+    devices = [
+        {
+            "name": f"gpu-{index}",
+            "attributes": {
+                "type": {"string": "gpu"},
+                "uuid": {"string": f"GPU-{node}-{index}"},
+                "productName": {"string": product},
+            },
+            "capacity": {"memory": {"value": memory}},
+        }
+        for index, (product, memory) in enumerate(cards)
+    ]
+    pool = {"name": node, "generation": generation, "resourceSliceCount": 1}
+    spec = {"driver": "gpu.nvidia.com", "nodeName": node, "pool": pool, "devices": devices}
+    return {"metadata": {"name": name or node}, "spec": spec}

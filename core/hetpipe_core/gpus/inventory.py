@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 from hetpipe_core.api.job import JobSpec
+from hetpipe_core.gpus.dra import Claim, Slice, with_cards
 from hetpipe_core.gpus.labels import describe, gpu_resources
 from hetpipe_core.gpus.objects import Node, Pod
 from hetpipe_core.gpus.products import matches
@@ -41,6 +42,8 @@ class Host(Record):
 
 
 class Inventory(Record):
+    """What the planner may place a job on."""
+
     gpus: list[Gpus]
     hosts: list[Host]
 
@@ -62,7 +65,13 @@ class Finding(Record):
 
 
 def take_inventory(
-    nodes: Iterable[Node], pods: Iterable[Pod], spec: JobSpec | None = None, findings: Iterable[Finding] = ()
+    nodes: Iterable[Node],
+    pods: Iterable[Pod],
+    spec: JobSpec | None = None,
+    findings: Iterable[Finding] = (),
+    *,
+    slices: Iterable[Slice] = (),
+    claims: Iterable[Claim] = (),
 ) -> Inventory:
     """What the job may use. Without a job, what a job without a pod template may use."""
     held: dict[str, Counter[str]] = defaultdict(Counter)
@@ -73,9 +82,15 @@ def take_inventory(
     found: dict[str, list[Finding]] = defaultdict(list)
     for finding in findings:
         found[finding.node].append(finding)
+    announced: dict[str | None, list[Slice]] = defaultdict(list)
+    for one in slices:
+        announced[one.node].append(one)
+    nodes = [with_cards(node, announced[node.name]) if node.name in announced else node for node in nodes]
+    claimed = {address for claim in claims for address in claim.devices}
     stages, servers = Template.for_stages(spec), Template.for_servers(spec)
     gpus, hosts = [], []
     for node in sorted(nodes, key=lambda node: node.name):
+        held[node.name].update(card.resource for card in node.cards.values() if card.address in claimed)
         left = Counter({"pods": 110} | node.allocatable) - held[node.name]
         why_not = stages.why_not(node)
         hosts.append(
@@ -108,11 +123,11 @@ def _entry(node: Node, resource: str | None, left: Counter[str], why_not: str | 
     name = resource or ""
     total, healthy = node.capacity.get(name, 0), node.allocatable.get(name, 0)
     if resource is None:
-        why_not = "no resource offers these cards: no device plugin runs, or they are handed out only by DRA claims"
+        why_not = "no resource offers these cards: neither a device plugin nor a DRA driver announces them"
     elif described.shared_by:
         why_not = f"these are shares of cards ({described.shared_by}), and a stage needs a whole device"
     elif not healthy:
-        why_not = why_not or "the device plugin reports no healthy card"
+        why_not = why_not or ("the card has a taint" if node.cards else "the device plugin reports no healthy card")
     shortfall = [f"{total - healthy} unhealthy"] if healthy < total else []
     if left[name] < healthy:
         shortfall.append(f"{healthy - left[name]} held by other pods")

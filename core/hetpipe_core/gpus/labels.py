@@ -9,12 +9,15 @@ NVIDIA = "nvidia.com/gpu"
 AMD = "amd.com/gpu"
 _GPU_RESOURCE = re.compile(r"nvidia\.com/(gpu|mig-.+?)(\.shared)?|amd\.com/gpu")
 _AMD_KEYED = re.compile(r"(?:beta\.)?amd\.com/gpu\.(product-name|vram)\.(.+)")
+_CLOUD_PRODUCTS = ("cloud.google.com/gke-accelerator", "karpenter.k8s.aws/instance-gpu-name")
 _SHARING = ("time-slicing", "time-sharing", "mps")
 _MOST_MIB = 2**24
 """No card has 16 TiB, so a larger memory label counts bytes."""
 
 
 class Described(NamedTuple):
+    """What is known about the devices of one resource on one node."""
+
     product: str | None = None
     memory_mib: int | None = None
     shared_by: str | None = None
@@ -23,7 +26,7 @@ class Described(NamedTuple):
 
 def gpu_resources(node: Node) -> list[str | None]:
     """The resources that offer GPUs. For labelled cards that are not on offer, the resource that should, or None."""
-    listed = sorted(name for name in node.capacity if _GPU_RESOURCE.fullmatch(name))
+    listed = sorted(name for name in node.capacity if name in node.cards or _GPU_RESOURCE.fullmatch(name))
     offered: list[str | None] = [name for name in listed if node.capacity[name] > 0]
     if offered:
         return offered
@@ -36,15 +39,22 @@ def describe(node: Node, resource: str | None) -> Described:
     if resource is None:
         described = _nvidia(node, NVIDIA)
         return described if described.product or described.memory_mib else _amd(node)
+    if card := node.cards.get(resource):
+        return Described(card.product, card.memory_mib)
     return _amd(node) if resource == AMD else _nvidia(node, resource)
+
+
+def product_label(node: Node, resource: str) -> dict[str, str]:
+    """The label that names the resource's product, as a node selector. It is empty if no label does."""
+    keys = [f"{resource}.product", f"{resource}.product-name", *(_CLOUD_PRODUCTS if resource == NVIDIA else ())]
+    return next(({key: node.labels[key]} for key in keys if node.labels.get(key)), {})
 
 
 def _nvidia(node: Node, resource: str) -> Described:
     labels, prefix = node.labels, resource.removesuffix(".shared")
-    product, memory = labels.get(f"{prefix}.product"), _number(labels.get(f"{prefix}.memory"))
+    product = next(iter(product_label(node, prefix).values()), None)
+    memory = _number(labels.get(f"{prefix}.memory"))
     if prefix == NVIDIA:
-        product = product or labels.get("cloud.google.com/gke-accelerator")
-        product = product or labels.get("karpenter.k8s.aws/instance-gpu-name")
         memory = memory or _number(labels.get("karpenter.k8s.aws/instance-gpu-memory"))
     if memory is not None and memory > _MOST_MIB:
         memory //= 2**20

@@ -3,7 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from hetpipe_core.gpus.quantity import amount
@@ -24,8 +24,24 @@ class Taint(NamedTuple):
         return f"{self.key}={self.value}:{self.effect}" if self.value else f"{self.key}:{self.effect}"
 
 
+DeviceAddress = tuple[str, str]
+"""How a claim's allocation names a card: by its pool, and its name there."""
+
+
+class Card(NamedTuple):
+    """A card that a ResourceSlice announces."""
+
+    address: DeviceAddress
+    resource: str
+    product: str | None
+    memory_mib: int | None
+    healthy: bool
+
+
 @dataclass(frozen=True, slots=True)
 class Node:
+    """Amounts are as in `Pod.requests`."""
+
     name: str
     labels: dict[str, str]
     capacity: dict[str, int]
@@ -34,6 +50,8 @@ class Node:
     ready: bool = True
     cordoned: bool = False
     hami: bool = False
+    cards: dict[str, Card] = field(default_factory=dict)
+    """By resource, the cards that are handed out by claims. `dra.with_cards` adds them."""
 
     @classmethod
     def of(cls, raw: Raw) -> "Node":

@@ -12,7 +12,7 @@ import urllib3
 
 from hetpipe_core.api.job import PLURAL, JobSpec
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.gpus import Inventory, Node, Pod, take_inventory
+from hetpipe_core.gpus import Claim, Inventory, Node, Pod, Slice, take_inventory
 from hetpipe_core.kube_api import Api, ApiError, Object, path
 
 _INSTEAD = "or pass --nodes FILE with the output of `kubectl get nodes,pods -A -o yaml`"
@@ -86,12 +86,24 @@ def cluster_inventory(spec: JobSpec | None) -> Inventory:
         try:
             nodes = [Node.of(raw) for raw in cluster.api.items(path("nodes"))]
             pods = [Pod.of(raw) for raw in cluster.api.items(path("pods"), fieldSelector=unfinished)]
+            slices = [Slice.of(raw) for raw in _if_readable(cluster.api, "resourceslices")]
+            claims = [Claim.of(raw) for raw in cluster.api.items(path("resourceclaims"))] if slices else []
         except (urllib3.exceptions.HTTPError, OSError, ValueError, KeyError) as error:
             where = f"the cluster at {cluster.connection.configuration.host}"
             raise HetPipeError(
                 f"cannot read {where} ({_first_line(error)}); check the kubeconfig, {_INSTEAD}"
             ) from None
-    return take_inventory(nodes, pods, spec)
+    return take_inventory(nodes, pods, spec, slices=slices, claims=claims)
+
+
+def _if_readable(api: Api, plural: str) -> list[Object]:
+    """Clusters before 1.34 have no DRA, and on others a user may have only the rights that a device plugin needs."""
+    try:
+        return list(api.items(path(plural)))
+    except ApiError as error:
+        if error.status not in (403, 404):
+            raise
+        return []
 
 
 def _first_line(error: object) -> str:
