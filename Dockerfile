@@ -8,6 +8,8 @@ ARG RUNTIME_BASE=${BASE}
 # Lists the dependencies apart from the source, so that their layers outlive changes to it.
 FROM ${BASE} AS wheel
 ARG PIP_OPTIONS=""
+# The package's extras that the runtime image gets, such as "s3 huggingface quantize".
+ARG EXTRAS="s3"
 WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
 COPY core core
@@ -16,7 +18,7 @@ COPY runtime runtime
 COPY hack/requirements.py hack/
 RUN python -m pip wheel --no-cache-dir --no-deps --wheel-dir /out ${PIP_OPTIONS} . \
  && python hack/requirements.py /out/*.whl operator > /out/operator.txt \
- && python hack/requirements.py /out/*.whl runtime > /out/runtime.txt
+ && for extra in runtime ${EXTRAS}; do python hack/requirements.py /out/*.whl "$extra"; done > /out/runtime.txt
 
 FROM ${BASE} AS operator
 ARG PIP_OPTIONS=""
@@ -43,6 +45,8 @@ COPY --from=wheel /out/runtime.txt /opt/hetpipe/
 RUN python -m pip install ${PIP_OPTIONS} -r /opt/hetpipe/runtime.txt
 COPY --from=wheel /out/*.whl /opt/hetpipe/
 RUN python -m pip install --no-deps --no-index /opt/hetpipe/*.whl
+# GKE mounts the driver there, and unlike NVIDIA's container runtime does not tell the loader.
+ENV LD_LIBRARY_PATH=${LD_LIBRARY_PATH:+${LD_LIBRARY_PATH}:}/usr/local/nvidia/lib:/usr/local/nvidia/lib64
 # A task's code goes here, by COPY or as a mounted ConfigMap.
 WORKDIR /app
 ENV USER=hetpipe HOME=/tmp PYTHONPATH=/app

@@ -150,6 +150,11 @@ def measure(stack, folder, arguments):
     print(f"After a restart: all jobs read in {seconds:.0f} s, {peak_megabytes(operator):.0f} MB", end=", ")
     print(f"writes: {writes.count() or 0}")
 
+    operator.stop(signal.SIGTERM)
+    operator.start()
+    seconds, _ = seconds_to_pods(timed, "last-in-the-queue")
+    print(f"From a restart until the youngest job has its pods: {seconds:.1f} s")
+
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])

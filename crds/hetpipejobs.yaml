@@ -45,6 +45,18 @@ spec:
       type: number
       jsonPath: .status.samplesPerSecond
       priority: 0
+    - name: Eval loss
+      type: number
+      jsonPath: .status.evalLoss
+      priority: 0
+    - name: Time left
+      type: string
+      jsonPath: .status.timeLeft
+      priority: 0
+    - name: Waiting
+      type: string
+      jsonPath: .status.waiting
+      priority: 0
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
@@ -562,118 +574,109 @@ spec:
               fieldPath: .checkpoint.resumeFrom
             - rule: 'self.suspend || oldSelf.suspend || (has(self.image) ? has(oldSelf.image) && self.image == oldSelf.image
                 : !has(oldSelf.image))'
-              message: can change only while spec.suspend is true
+              message: can change only while spec.suspend is true. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .image
               reason: FieldValueForbidden
             - rule: '(has(self.task) ? has(oldSelf.task) && self.task == oldSelf.task : !has(oldSelf.task))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .task
               reason: FieldValueForbidden
             - rule: '(has(self.args) ? has(oldSelf.args) && self.args == oldSelf.args : !has(oldSelf.args))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .args
               reason: FieldValueForbidden
             - rule: '(has(self.batchSize) ? has(oldSelf.batchSize) && self.batchSize == oldSelf.batchSize : !has(oldSelf.batchSize))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .batchSize
               reason: FieldValueForbidden
-            - rule: '(has(self.epochs) ? has(oldSelf.epochs) && self.epochs == oldSelf.epochs : !has(oldSelf.epochs))'
-              message: cannot change; make a new job
-              fieldPath: .epochs
-              reason: FieldValueForbidden
-            - rule: '(has(self.minibatches) ? has(oldSelf.minibatches) && self.minibatches == oldSelf.minibatches : !has(oldSelf.minibatches))'
-              message: cannot change; make a new job
-              fieldPath: .minibatches
-              reason: FieldValueForbidden
             - rule: '(has(self.seed) ? has(oldSelf.seed) && self.seed == oldSelf.seed : !has(oldSelf.seed))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .seed
               reason: FieldValueForbidden
             - rule: '(has(self.shuffle) ? has(oldSelf.shuffle) && self.shuffle == oldSelf.shuffle : !has(oldSelf.shuffle))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .shuffle
               reason: FieldValueForbidden
             - rule: '(has(self.precision) ? has(oldSelf.precision) && self.precision == oldSelf.precision : !has(oldSelf.precision))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .precision
               reason: FieldValueForbidden
             - rule: '(has(self.frozenPrecision) ? has(oldSelf.frozenPrecision) && self.frozenPrecision == oldSelf.frozenPrecision
                 : !has(oldSelf.frozenPrecision))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .frozenPrecision
               reason: FieldValueForbidden
             - rule: '(has(self.compile) ? has(oldSelf.compile) && self.compile == oldSelf.compile : !has(oldSelf.compile))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .compile
               reason: FieldValueForbidden
             - rule: '(has(self.ema) ? has(oldSelf.ema) && self.ema == oldSelf.ema : !has(oldSelf.ema))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .ema
               reason: FieldValueForbidden
             - rule: '(has(self.report) ? has(oldSelf.report) && self.report == oldSelf.report : !has(oldSelf.report))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .report
               reason: FieldValueForbidden
             - rule: '(has(self.skipMinibatches) ? has(oldSelf.skipMinibatches) && self.skipMinibatches == oldSelf.skipMinibatches
                 : !has(oldSelf.skipMinibatches))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .skipMinibatches
               reason: FieldValueForbidden
             - rule: '(has(self.stallSeconds) ? has(oldSelf.stallSeconds) && self.stallSeconds == oldSelf.stallSeconds : !has(oldSelf.stallSeconds))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .stallSeconds
               reason: FieldValueForbidden
             - rule: '(has(self.clipNorm) ? has(oldSelf.clipNorm) && self.clipNorm == oldSelf.clipNorm : !has(oldSelf.clipNorm))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .clipNorm
               reason: FieldValueForbidden
             - rule: '(has(self.loaderProcesses) ? has(oldSelf.loaderProcesses) && self.loaderProcesses == oldSelf.loaderProcesses
                 : !has(oldSelf.loaderProcesses))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .loaderProcesses
               reason: FieldValueForbidden
             - rule: 'self.suspend || oldSelf.suspend || (has(self.devices) ? has(oldSelf.devices) && self.devices == oldSelf.devices
                 : !has(oldSelf.devices))'
-              message: can change only while spec.suspend is true
+              message: can change only while spec.suspend is true. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .devices
               reason: FieldValueForbidden
             - rule: 'self.suspend || oldSelf.suspend || (has(self.plan) ? has(oldSelf.plan) && self.plan == oldSelf.plan :
                 !has(oldSelf.plan))'
-              message: can change only while spec.suspend is true
+              message: can change only while spec.suspend is true. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .plan
               reason: FieldValueForbidden
             - rule: '(has(self.sync) ? has(oldSelf.sync) && self.sync == oldSelf.sync : !has(oldSelf.sync))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .sync
               reason: FieldValueForbidden
             - rule: '(has(self.network) ? has(oldSelf.network) && self.network == oldSelf.network : !has(oldSelf.network))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .network
               reason: FieldValueForbidden
             - rule: '(has(self.output) ? has(oldSelf.output) && self.output == oldSelf.output : !has(oldSelf.output))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .output
               reason: FieldValueForbidden
-            - rule: '(has(self.checkpoint) ? has(oldSelf.checkpoint) && self.checkpoint == oldSelf.checkpoint : !has(oldSelf.checkpoint))'
-              message: cannot change; make a new job
+            - rule: '(has(self.checkpoint.keepBest) ? has(oldSelf.checkpoint.keepBest) && self.checkpoint.keepBest == oldSelf.checkpoint.keepBest
+                : !has(oldSelf.checkpoint.keepBest)) && (has(self.checkpoint.keep) ? has(oldSelf.checkpoint.keep) && self.checkpoint.keep
+                == oldSelf.checkpoint.keep : !has(oldSelf.checkpoint.keep)) && (has(self.checkpoint.resumeFrom) ? has(oldSelf.checkpoint.resumeFrom)
+                && self.checkpoint.resumeFrom == oldSelf.checkpoint.resumeFrom : !has(oldSelf.checkpoint.resumeFrom))'
+              message: cannot change, apart from its timing. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .checkpoint
               reason: FieldValueForbidden
             - rule: '(has(self.evaluation) ? has(oldSelf.evaluation) && self.evaluation == oldSelf.evaluation : !has(oldSelf.evaluation))'
-              message: cannot change; make a new job
+              message: cannot change. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .evaluation
-              reason: FieldValueForbidden
-            - rule: '(has(self.backoffLimit) ? has(oldSelf.backoffLimit) && self.backoffLimit == oldSelf.backoffLimit : !has(oldSelf.backoffLimit))'
-              message: cannot change; make a new job
-              fieldPath: .backoffLimit
               reason: FieldValueForbidden
             - rule: 'self.suspend || oldSelf.suspend || (has(self.podTemplate) ? has(oldSelf.podTemplate) && self.podTemplate
                 == oldSelf.podTemplate : !has(oldSelf.podTemplate))'
-              message: can change only while spec.suspend is true
+              message: can change only while spec.suspend is true. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .podTemplate
               reason: FieldValueForbidden
             - rule: 'self.suspend || oldSelf.suspend || (has(self.serverPodTemplate) ? has(oldSelf.serverPodTemplate) && self.serverPodTemplate
                 == oldSelf.serverPodTemplate : !has(oldSelf.serverPodTemplate))'
-              message: can change only while spec.suspend is true
+              message: can change only while spec.suspend is true. A new job can go on from this one's output with checkpoint.resumeFrom
               fieldPath: .serverPodTemplate
               reason: FieldValueForbidden
           status:
@@ -694,6 +697,30 @@ spec:
                 type: string
               message:
                 description: What the job is doing or waiting for, or why it ended.
+                type: string
+              waiting:
+                description: 'What the job waits for in brief: the reason, its place in the queue and who holds the cards.'
+                type: string
+              queue:
+                description: Where the job stands while it waits for cards.
+                required:
+                - priority
+                type: object
+                properties:
+                  priority:
+                    description: That of the job's pods. Higher goes first.
+                    type: integer
+                    format: int64
+                  place:
+                    description: 'Among the waiting jobs that can use any of the same cards: `1` is next. Beyond 10 it is
+                      rounded, as in `20+`.'
+                    type: string
+                  heldBy:
+                    description: 'For the first ten: who holds the cards that the job can use. Only jobs of its own namespace
+                      are named.'
+                    type: string
+              workload:
+                description: The name of the job's Kueue Workload.
                 type: string
               observedGeneration:
                 description: The generation of the job that this status describes.
@@ -746,11 +773,11 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
               workers:
-                description: The number of workers in the newest plan.
+                description: The number of workers in the newest plan. Unset while the job is suspended or pending.
                 type: integer
                 format: int64
               gpus:
-                description: The number of GPUs in the newest plan.
+                description: The number of GPUs in the newest plan. Unset while the job is suspended or pending.
                 type: integer
                 format: int64
               progress:
@@ -770,6 +797,11 @@ spec:
               evalLoss:
                 description: The loss at the newest evaluation.
                 type: number
+              metrics:
+                description: The task's metrics at the newest evaluation, up to 32.
+                type: object
+                additionalProperties:
+                  type: number
               samplesPerSecond:
                 description: The measured speed.
                 type: number
@@ -777,6 +809,9 @@ spec:
                 description: The training time that remains at this speed.
                 type: integer
                 format: int64
+              timeLeft:
+                description: The same as a duration, such as `2h5m`.
+                type: string
               progressTime:
                 description: When these figures were read.
                 format: date-time
@@ -833,6 +868,9 @@ spec:
                     type: number
                   configMap:
                     description: The ConfigMap that holds the whole plan.
+                    type: string
+                  division:
+                    description: 'How the model is divided into layers: into `blocks` or `operators`. Unset, into operators.'
                     type: string
               attempt:
                 description: The newest set of pods.
@@ -916,6 +954,13 @@ spec:
                     description: 'While it stops: how long its pods get to exit, if less than their own grace period.'
                     type: integer
                     format: int64
+                  specDigest:
+                    description: A hash of the fields that may change while the job is suspended, as they were when it was
+                      planned.
+                    type: string
+                  workloadUid:
+                    description: The Kueue Workload under whose admission it runs.
+                    type: string
               restarts:
                 description: How many attempts were interrupted, for any cause.
                 type: integer
@@ -933,7 +978,11 @@ spec:
                 type: integer
                 format: int64
               outOfRam:
-                description: How often a pod ran out of RAM. Each time, later plans leave more of each node's unused.
+                description: How often a pod ran out of RAM. Each time, later pods request half as much again.
+                type: integer
+                format: int64
+              samplesPerStep:
+                description: In synchronous mode, the batch of one optimizer step in the checkpoint that the job resumes from.
                 type: integer
                 format: int64
               lastInterruption:
@@ -1008,3 +1057,31 @@ spec:
                     description: '`spec.serverPodTemplate` as first seen, or as last edited while suspended.'
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
+        x-kubernetes-validations:
+        - rule: '!has(oldSelf.status) || !has(oldSelf.status.completionTime) || (has(self.spec.epochs) ? has(oldSelf.spec.epochs)
+            && self.spec.epochs == oldSelf.spec.epochs : !has(oldSelf.spec.epochs))'
+          message: cannot change once the job has ended. A new job can go on from this one's output with checkpoint.resumeFrom
+          fieldPath: .spec.epochs
+          reason: FieldValueForbidden
+        - rule: '!has(oldSelf.status) || !has(oldSelf.status.completionTime) || (has(self.spec.minibatches) ? has(oldSelf.spec.minibatches)
+            && self.spec.minibatches == oldSelf.spec.minibatches : !has(oldSelf.spec.minibatches))'
+          message: cannot change once the job has ended. A new job can go on from this one's output with checkpoint.resumeFrom
+          fieldPath: .spec.minibatches
+          reason: FieldValueForbidden
+        - rule: '!has(oldSelf.status) || !has(oldSelf.status.completionTime) || (has(self.spec.backoffLimit) ? has(oldSelf.spec.backoffLimit)
+            && self.spec.backoffLimit == oldSelf.spec.backoffLimit : !has(oldSelf.spec.backoffLimit))'
+          message: cannot change once the job has ended. A new job can go on from this one's output with checkpoint.resumeFrom
+          fieldPath: .spec.backoffLimit
+          reason: FieldValueForbidden
+        - rule: '!has(oldSelf.status) || !has(oldSelf.status.completionTime) || (has(self.spec.checkpoint.everySeconds) ?
+            has(oldSelf.spec.checkpoint.everySeconds) && self.spec.checkpoint.everySeconds == oldSelf.spec.checkpoint.everySeconds
+            : !has(oldSelf.spec.checkpoint.everySeconds))'
+          message: cannot change once the job has ended. A new job can go on from this one's output with checkpoint.resumeFrom
+          fieldPath: .spec.checkpoint.everySeconds
+          reason: FieldValueForbidden
+        - rule: '!has(oldSelf.status) || !has(oldSelf.status.completionTime) || (has(self.spec.checkpoint.everyMinibatches)
+            ? has(oldSelf.spec.checkpoint.everyMinibatches) && self.spec.checkpoint.everyMinibatches == oldSelf.spec.checkpoint.everyMinibatches
+            : !has(oldSelf.spec.checkpoint.everyMinibatches))'
+          message: cannot change once the job has ended. A new job can go on from this one's output with checkpoint.resumeFrom
+          fieldPath: .spec.checkpoint.everyMinibatches
+          reason: FieldValueForbidden

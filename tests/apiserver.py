@@ -23,6 +23,7 @@ CONTROLLERS = (
     "clusterrole-aggregation-controller",
     "garbage-collector-controller",
     "namespace-controller",
+    "resourceclaim-controller",
     "resourcequota-controller",
     "serviceaccount-controller",
     "statefulset-controller",
@@ -170,6 +171,18 @@ class ApiServer:
         )
         accounts = "/api/v1/namespaces/default/serviceaccounts"
         wait_for(lambda: self.request("GET", accounts)["items"], f"the controller manager; see {self.folder}", 120)
+
+    def start_scheduler(self, name):
+        """The real scheduler, for pods with this `schedulerName` only."""
+        config = {
+            "apiVersion": "kubescheduler.config.k8s.io/v1",
+            "kind": "KubeSchedulerConfiguration",
+            "clientConnection": {"kubeconfig": str(self.kubeconfig)},
+            "leaderElection": {"leaderElect": False},
+            "profiles": [{"schedulerName": name}],
+        }
+        (self.folder / "scheduler.json").write_text(json.dumps(config))
+        return self._spawn("kube-scheduler", f"--config={self.folder / 'scheduler.json'}", "--secure-port=0")
 
     def stop(self):
         self._processes.close()

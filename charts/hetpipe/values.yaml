@@ -13,6 +13,17 @@ imagePullSecrets: []
 # The namespaces whose jobs this operator runs. Empty means all.
 jobNamespaces: []
 
+# A PodTemplateSpec that lies under every job's podTemplate. On k3s: {spec: {runtimeClassName: nvidia}}.
+podDefaults: {}
+
+kueue:
+  # Kueue's own account, usually kueue-system/kueue-controller-manager. It gets the right to read jobs.
+  serviceAccount: ""
+
+autoscaling:
+  # A job whose devices.min is more than the cluster has, and at most this, asks for the cards with placeholder pods.
+  maxGpusPerJob: 0
+
 crd:
   # Install and upgrade the CRD with the release. It stays after `helm uninstall`, and so do all jobs.
   install: true
@@ -31,7 +42,7 @@ affinity: {}
 priorityClassName: ""
 podLabels: {}
 podAnnotations: {}
-# Numeric, so that the kubelet can check runAsNonRoot. On OpenShift set runAsUser and runAsGroup to null.
+# Numeric, so that the kubelet can check runAsNonRoot. On OpenShift the chart leaves these two IDs out.
 podSecurityContext:
   runAsNonRoot: true
   runAsUser: 65532

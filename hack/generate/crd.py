@@ -1,9 +1,19 @@
 """The HetPipeJob's CustomResourceDefinition."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from hack.generate.schema import Schema, structural_schema
-from hetpipe_core.api.job import EDITABLE_ALWAYS, EDITABLE_WHILE_SUSPENDED, GROUP, KIND, PLURAL, VERSION, Job, JobSpec
+from hetpipe_core.api.job import (
+    EDITABLE_ALWAYS,
+    EDITABLE_UNTIL_FINISHED,
+    EDITABLE_WHILE_SUSPENDED,
+    GROUP,
+    KIND,
+    PLURAL,
+    VERSION,
+    Job,
+    JobSpec,
+)
 from hetpipe_core.api.status import JobStatus
 from hetpipe_core.api.text_fields import PATH_ON_CLAIM
 
@@ -55,6 +65,9 @@ _COLUMNS = [
     ("Progress", "string", "progress", 0),
     ("Loss", "number", "loss", 0),
     ("Samples/s", "number", "samplesPerSecond", 0),
+    ("Eval loss", "number", "evalLoss", 0),
+    ("Time left", "string", "timeLeft", 0),
+    ("Waiting", "string", "waiting", 0),
     ("Seconds left", "integer", "secondsLeft", 1),
     ("Restarts", "integer", "restarts", 1),
     ("Message", "string", "message", 1),
@@ -78,15 +91,38 @@ def status_schema() -> Schema:
     return {"description": "What the operator knows about the job. Nobody else writes it."} | status
 
 
-def _edit_rules(fields: Iterable[str]) -> Iterator[dict[str, str]]:
+def _edit_rules(fields: Schema) -> Iterator[dict[str, str]]:
     """These stand on the spec, because a rule on a field does not run when the field is added or removed."""
-    for name in fields:
-        new, old = f"self.{name}", f"oldSelf.{name}"  # the shorter `self.?a == oldSelf.?a` exceeds the cost budget
-        rule, message = f"(has({new}) ? has({old}) && {new} == {old} : !has({old}))", "cannot change; make a new job"
+    for name, field in fields.items():
+        if name in (*EDITABLE_ALWAYS, *EDITABLE_UNTIL_FINISHED):
+            continue
+        paths, message = [name], "cannot change"
+        if any(path.startswith(f"{name}.") for path in EDITABLE_UNTIL_FINISHED):
+            paths = [f"{name}.{part}" for part in field["properties"]]
+            paths = [path for path in paths if path not in EDITABLE_UNTIL_FINISHED]
+            message = "cannot change, apart from its timing"
+        rule = " && ".join(map(_unchanged, paths))
         if name in EDITABLE_WHILE_SUSPENDED:
             rule, message = f"self.suspend || oldSelf.suspend || {rule}", "can change only while spec.suspend is true"
-        if name not in EDITABLE_ALWAYS:
-            yield {"rule": rule, "message": message, "fieldPath": f".{name}", "reason": "FieldValueForbidden"}
+        yield _refusal(name, rule, message)
+
+
+def _finished_rules() -> Iterator[dict[str, str]]:
+    """These stand on the whole job, because they read its status."""
+    unfinished = "!has(oldSelf.status) || !has(oldSelf.status.completionTime)"
+    for name in EDITABLE_UNTIL_FINISHED:
+        path = f"spec.{name}"
+        yield _refusal(path, f"{unfinished} || {_unchanged(path)}", "cannot change once the job has ended")
+
+
+def _unchanged(path: str) -> str:
+    new, old = f"self.{path}", f"oldSelf.{path}"  # the shorter `self.?a == oldSelf.?a` exceeds the cost budget
+    return f"(has({new}) ? has({old}) && {new} == {old} : !has({old}))"
+
+
+def _refusal(path: str, rule: str, message: str) -> dict[str, str]:
+    advice = "A new job can go on from this one's output with checkpoint.resumeFrom"
+    return {"rule": rule, "message": f"{message}. {advice}", "fieldPath": f".{path}", "reason": "FieldValueForbidden"}
 
 
 def definition() -> Schema:
@@ -106,6 +142,7 @@ def definition() -> Schema:
             "spec": spec_schema(),
             "status": status_schema(),
         },
+        RULES: list(_finished_rules()),
     }
     version = {
         "name": VERSION,

@@ -1,1 +1,5 @@
-"""The Kubernetes operator. Internal: nothing here is a public interface."""
+"""The Kubernetes operator. It never imports torch or a job's code.
+
+Read `reconcile`, whose steps lie in `edits`, `lifetime`, `scheduling` and `attempts`, and `job`, which has what they
+take and return. `controller` calls it for what `job_watch` and the informers see, and `__main__` starts it all.
+"""

@@ -18,6 +18,12 @@ CACHE = f"{GROUP}/cache"
 MANAGED_BY = {"app.kubernetes.io/managed-by": "hetpipe"}
 JOB_NAME_ANNOTATION = f"{GROUP}/job-name"
 
+KUEUE_QUEUE = "kueue.x-k8s.io/queue-name"
+KUEUE_PRIORITY = "kueue.x-k8s.io/priority-class"
+KUEUE_GATE = "kueue.x-k8s.io/admission"
+PLACEHOLDER = "placeholder"
+"""The role of a pod that only asks an autoscaler for a card."""
+
 METRICS_PORT_NAME = "metrics"
 """Only stages and servers have a port of this name."""
 

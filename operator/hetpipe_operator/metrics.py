@@ -57,6 +57,11 @@ class Metrics:
         self.jobs = JobCollector()
         self.registry.register(self.jobs)
         self.leader = Gauge("hetpipe_operator_leader", "1 on the replica that acts.", registry=self.registry)
+        self.unreadable_namespaces = Gauge(
+            "hetpipe_operator_unreadable_namespaces",
+            "Job namespaces whose jobs the operator may not read, as after one was deleted.",
+            registry=self.registry,
+        )
         self.reconcile_seconds = Histogram(
             "hetpipe_reconcile_seconds",
             "The time that one reconcile takes, planning included.",

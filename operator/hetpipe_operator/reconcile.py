@@ -1,97 +1,107 @@
-"""The one reconcile: read the job, take the step that its stored state calls for, write the status once.
+"""The one reconcile: read the job, take the steps that its stored state calls for, and write the status once.
 
     (none) or Over --admit--> Planned --launch--> Launched --watch--> Stopping --drain--> Over
 
-A step acts only on a state that is already stored, and can be repeated, so the operator may die at any line.
+Each step takes what it needs and returns a `Decision`. A step acts only on a state that is already stored, and can be
+repeated, so the operator may die at any line.
 """
 
-import logging
-import secrets
-
-from hetpipe_core.api.job import PLURAL
-from hetpipe_core.api.status import JobStatus
 from hetpipe_core.errors import HetPipeError
+from hetpipe_core.formats.attempt import Attempt
+from hetpipe_core.formats.probing import Probing
 from hetpipe_core.kube_api import TRANSIENT, Object
-from hetpipe_operator import edits, labels, lifetime
-from hetpipe_operator.attempts import launch, stopping, training
-from hetpipe_operator.context import Event, ReconcileContext
-from hetpipe_operator.profiling import rounds as profiling
-from hetpipe_operator.scheduling import admission
-from hetpipe_operator.scheduling.usage import Reservation
-
-log = logging.getLogger(__name__)
-
-
-def reconcile(job: ReconcileContext) -> None:
-    try:
-        _advance(job)
-    except HetPipeError as error:
-        stopping.fail(job, "Refused", str(error))
-    _write_status(job)
-    with job.cluster.lock:
-        if not job.in_line:
-            job.line.leave(job.key)
-        # An attempt that has just ended keeps its GPUs until the job is back in the line, so that none overtakes it.
-        job.cluster.reserve(job.key, reservation(job.raw, job.status) or reservation(job.raw, job.stored))
-    for event in job.events:
-        _announce(job, event)
-    if job.fault is not None:
-        raise job.fault
+from hetpipe_operator import edits, lifetime, publishing
+from hetpipe_operator.attempts import draining, launch, profile_round, training
+from hetpipe_operator.attempts.orders import load_orders, orders_lost
+from hetpipe_operator.job import endings
+from hetpipe_operator.job.decision import Decision, enter
+from hetpipe_operator.job.notes import Notes
+from hetpipe_operator.job.view import JobView
+from hetpipe_operator.kube.lease import NotLeader
+from hetpipe_operator.scheduling import admission, autoscaling
+from hetpipe_operator.scheduling.gate import Gate
+from hetpipe_operator.scheduling.holders import Reservation
+from hetpipe_operator.scheduling.world import World
 
 
-def reservation(raw: Object, status: JobStatus) -> Reservation | None:
-    attempt = status.attempt
-    if attempt is None or attempt.state == "Over":
-        return None
-    claim = (raw["spec"].get("output") or {}).get("claimName")
-    return Reservation.of(raw["metadata"]["uid"], attempt, claim)
-
-
-def _advance(job: ReconcileContext) -> None:
-    state = job.stored.attempt.state if job.stored.attempt else "Over"
+def reconcile(job: JobView, world: World, notes: Notes) -> tuple[JobView, Object]:
+    """Returns the job after all decisions, and as it is stored now."""
+    gate = admission.gate_for(job, world)
     if not job.finished:
-        edits.take_in(job)
-    if state == "Stopping":
-        stopping.drain(job)
-    if job.finished:
-        if state == "Over":
-            lifetime.expire(job)
-        return
-    if state == "Launched":
-        (training if job.attempt.step == "Training" else profiling).watch(job)
-    if job.finished or lifetime.hold_back(job):
-        return
-    if state == "Planned" and job.attempt.state == state:
-        launch.launch(job)
-    elif state == "Over":
-        admission.admit(job)
-    if state != "Over" and job.status.phase == "Profiling":
-        admission.keep_place(job)
-
-
-def _write_status(job: ReconcileContext) -> None:
-    current = {"observed_generation": job.generation}
-    job.update(conditions=[condition.model_copy(update=current) for condition in job.status.conditions], **current)
-    if job.status != job.stored:
-        status = job.status.model_dump(mode="json", exclude_none=True)
-        job.raw = job.api.replace(job.at(PLURAL, job.owner.name) + "/status", job.raw | {"status": status})
-
-
-def _announce(job: ReconcileContext, event: Event) -> None:
-    log.info("%s/%s: %s: %s", *job.key, event.reason, " ".join(event.message.split()))
-    now = job.now.strftime("%Y-%m-%dT%H:%M:%SZ")
-    body = {
-        "metadata": {"name": f"{job.owner.base}.{secrets.token_hex(8)}", "labels": labels.MANAGED_BY},
-        "involvedObject": job.owner.reference() | {"namespace": job.owner.namespace},
-        "type": "Warning" if event.warning else "Normal",
-        "reason": event.reason,
-        "message": event.message[:1024],
-        "source": {"component": "hetpipe"},
-        "firstTimestamp": now,
-        "lastTimestamp": now,
-        "count": 1,
-    }
+        job = _apply(job, edits.take_in(job, world.settings.runtime_image))
+    fault: Exception | None = None
     try:
-        job.api.create(job.at("events"), body)
-    except TRANSIENT as error:
-        log.warning("%s/%s: cannot record an event: %s", *job.key, error)
+        job = _advance(job, world, notes, gate)
+    except HetPipeError as error:
+        job = _apply(job, endings.fail(job, "Refused", str(error)))
+    except (NotLeader, *TRANSIENT):
+        raise
+    except Exception as error:
+        if job.state != "Over" or job.finished:
+            raise
+        job, fault = _apply(job, _report_fault(error)), error
+    job = _apply(job, gate.report(job))
+    autoscaling.withdraw_placeholders(job, world.api, world.cluster)
+
+    stored = publishing.write_status(job, world.api)
+    _update_bookkeeping(job, world, notes)
+    publishing.record_events(job, world.api)
+    if fault is not None:
+        raise fault
+    return job, stored
+
+
+def _advance(job: JobView, world: World, notes: Notes, gate: Gate) -> JobView:
+    settings, api, cluster, _, cache, _ = world
+    state = job.state
+    if state == "Stopping":
+        job = _apply(job, draining.drain(job, api, cluster, settings))
+    if job.finished:
+        return _apply(job, lifetime.expire(job, api)) if state == "Over" else job
+
+    orders = load_orders(job, api, notes) if job.under_way else None
+    extended = isinstance(orders, Attempt) and edits.length(orders.spec) != edits.length(job.spec)
+    if state == "Launched" and job.attempt.step == "Training" and not extended:
+        attempt = orders if isinstance(orders, Attempt) else None
+        job = _apply(job, training.watch(job, attempt, api, cluster, cache, settings, notes))
+    if state == "Launched" and isinstance(orders, Probing):
+        job = _apply(job, profile_round.watch(job, orders, api, cluster, cache, settings, notes))
+    if job.under_way:
+        job = _apply(job, gate.check_admission(job) if orders else orders_lost(job))
+    if job.finished:
+        return job
+
+    if job.spec.suspend:
+        return _apply(job, lifetime.suspend(job, notes))
+    job = _apply(job, lifetime.resume(job))
+    job = _apply(job, lifetime.check_deadline(job))
+    if orders:
+        job = _apply(job, edits.restart_if_edited(job, orders))
+    if orders and state == job.state == "Planned":
+        job = _apply(job, launch.launch(job, orders, api, settings))
+    if state == "Over" and not job.finished:
+        job = _apply(job, admission.admit(job, world, notes, gate))
+    elif job.status.phase == "Profiling":
+        job = _apply(job, admission.keep_place(job, world, notes, gate))
+    return job
+
+
+def _apply(job: JobView, decision: Decision) -> JobView:
+    job = job.after(decision)
+    return job.after(endings.interrupt(job, decision.cause)) if decision.cause else job
+
+
+def _report_fault(error: Exception) -> Decision:
+    message = f"The operator failed to plan the job ({type(error).__name__}: {error}); its log has the details"
+    return enter("Pending", message, waiting="OperatorError")
+
+
+def _update_bookkeeping(job: JobView, world: World, notes: Notes) -> None:
+    old, new = job.stored.attempt, job.status.attempt
+    if (old and old.since) != (new and new.since):
+        notes.forget_attempt_state()
+    with world.cluster.lock:
+        if not job.queued:
+            world.queue.leave(job.key)
+        # An attempt that has just ended keeps its GPUs until the job is back in the queue, so that none overtakes it.
+        world.cluster.reserve(job.key, Reservation.of(job.raw, new) or Reservation.of(job.raw, old))

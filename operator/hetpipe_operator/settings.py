@@ -15,6 +15,8 @@ PREFIX = "HETPIPE_"
 
 
 class Settings(BaseModel):
+    """The chart sets these. Tests shorten the times."""
+
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
 
     namespace: str
@@ -30,6 +32,10 @@ class Settings(BaseModel):
     network_policy_peers: list[dict[str, Any]] | None = None
     """A JSON list of NetworkPolicyPeers: the operator's own pods, and scrapers. When set, each job gets a
     NetworkPolicy that admits its own pods on all ports, and these peers on the HTTP port."""
+    pod_defaults: dict[str, Any] | None = None
+    """A JSON PodTemplateSpec that lies under every job's `podTemplate`."""
+    most_placeholders: int = Field(0, ge=0)
+    """How many GPUs a job may ask an autoscaler for."""
     address: str = ""
     """Where the operator listens. Unset, it is every address."""
     port: int = Field(8080, ge=1, le=65535)
@@ -56,7 +62,7 @@ class Settings(BaseModel):
     def _split(cls, value: object) -> object:
         return sorted(set(value.replace(",", " ").split())) if isinstance(value, str) else value
 
-    @field_validator("network_policy_peers", mode="before")
+    @field_validator("network_policy_peers", "pod_defaults", mode="before")
     @classmethod
     def _parse(cls, value: object) -> object:
         return json.loads(value) if isinstance(value, str) else value

@@ -13,8 +13,9 @@ class RenderError(Exception):
     pass
 
 
-def render(values, release="hetpipe", registry="registry.example/team"):
+def render(values, release="hetpipe", registry="registry.example/team", flags=()):
     command = [find_tool("helm"), "template", release, CHART, "--namespace=system", "--kube-version=1.34.0", "-f", "-"]
+    command += flags
     done = subprocess.run(command, input=json.dumps({"registry": registry} | values), capture_output=True, text=True)
     if done.returncode:
         raise RenderError(done.stderr)

@@ -62,6 +62,35 @@ def test_a_wrong_value_is_refused(values, named):
         render(values)
 
 
+def test_digits_are_text_wherever_kubernetes_wants_text():
+    flags = ["--set=tag=20261225,podLabels.build=7,nodeSelector.gpu=true,podAnnotations.port=8080"]
+    for objects in (render({}, flags=flags), render({"tag": 20261225})):
+        image, settings = settings_of(objects)
+        assert image.endswith(":20261225")
+        assert settings.runtime_image.endswith(":20261225")
+    pod = pod_of(render({}, flags=flags))
+    assert pod["metadata"]["labels"]["build"] == "7"
+    assert (pod["spec"]["nodeSelector"], pod["metadata"]["annotations"]) == ({"gpu": "true"}, {"port": "8080"})
+
+
+def test_on_openshift_the_operator_names_no_user():
+    context = pod_of(render({}, flags=["--api-versions=security.openshift.io/v1"]))["spec"]["securityContext"]
+    assert context.keys() == {"runAsNonRoot", "seccompProfile"}
+
+
+def test_pod_defaults_autoscaling_and_kueues_rights_are_off_unless_asked_for():
+    _, settings = settings_of(plain := render({"podDefaults": None, "kueue": None, "autoscaling": None}))
+    assert (settings.pod_defaults, settings.most_placeholders) == (None, 0)
+    defaults = {"spec": {"runtimeClassName": "nvidia"}}
+    kueue = {"serviceAccount": "kueue-system/manager"}
+    objects = render({"podDefaults": defaults, "kueue": kueue, "autoscaling": {"maxGpusPerJob": 8}})
+    _, settings = settings_of(objects)
+    assert (settings.pod_defaults, settings.most_placeholders) == (defaults, 8)
+    [binding] = [item for item in every(objects, "ClusterRoleBinding") if item not in plain]
+    assert binding["subjects"] == [{"kind": "ServiceAccount", "namespace": "kueue-system", "name": "manager"}]
+    assert binding["roleRef"]["name"].endswith("-view")
+
+
 def test_the_operator_reads_what_the_chart_sets():
     scraper = {"namespaceSelector": {"matchLabels": {"purpose": "monitoring"}}}
     values = {"jobNamespaces": ["a", "007"], "networkPolicy": {"enabled": True, "scrapers": [scraper]}}

@@ -151,6 +151,7 @@ def test_kubectl_apply_drops_a_null_argument(server):
 
 
 ALWAYS = {"suspend": True, "activeDeadlineSeconds": 5, "startDeadlineSeconds": 5, "ttlSecondsAfterFinished": 0}
+UNTIL_FINISHED = {"epochs": 2, "minibatches": 2, "backoffLimit": 9}
 WHILE_SUSPENDED = {
     "image": "other:1",
     "devices": {"max": 2},
@@ -162,8 +163,6 @@ NEVER = {
     "task": "other:task",
     "args": {"lr": 1},
     "batchSize": 9,
-    "epochs": 2,
-    "minibatches": 2,
     "seed": 1,
     "shuffle": False,
     "precision": "bf16",
@@ -174,7 +173,6 @@ NEVER = {
     "output": {"claimName": "other"},
     "checkpoint": {"keep": 9},
     "evaluation": {"everyMinibatches": 9},
-    "backoffLimit": 9,
     "frozenPrecision": "nf4",
     "compile": True,
     "ema": 0.9,
@@ -187,19 +185,34 @@ NEVER = {
 @pytest.mark.parametrize("suspended", [False, True])
 @pytest.mark.parametrize("name", [field.alias for field in JobSpec.model_fields.values()])
 def test_edits(server, name, suspended):
-    change = {name: (ALWAYS | WHILE_SUSPENDED | NEVER)[name]}
+    change = {name: (ALWAYS | UNTIL_FINISHED | WHILE_SUSPENDED | NEVER)[name]}
     job = create(server, {"suspend": suspended})
-    if name in ALWAYS or (suspended and name in WHILE_SUSPENDED):
+    if name in ALWAYS | UNTIL_FINISHED or (suspended and name in WHILE_SUSPENDED):
         assert parse_spec(edit(server, job, change)["spec"]) == parse_spec(SPEC | {"suspend": suspended} | change)
     else:
-        with pytest.raises(Refused, match=f"spec.{name}: Forbidden"):
+        with pytest.raises(Refused, match=f"spec.{name}: Forbidden.*resumeFrom"):
             edit(server, job, change)
 
 
 @pytest.mark.parametrize(
     "change",
+    [{name: value} for name, value in UNTIL_FINISHED.items()]
+    + [{"checkpoint": {"everySeconds": 9}}, {"checkpoint": {"everyMinibatches": 9}}],
+    ids=str,
+)
+def test_a_job_is_extended_only_until_it_ends(server, change):
+    assert parse_spec(edit(server, create(server, {}), change)["spec"]) == parse_spec(SPEC | change)
+    job = create(server, {})
+    ended = {"phase": "Succeeded", "completionTime": "2030-01-01T00:00:00Z"}
+    server.request("PUT", f"{JOBS}/{job['metadata']['name']}/status", job | {"status": ended})
+    with pytest.raises(Refused, match=f"spec.{next(iter(change))}.*has ended.*resumeFrom"):
+        edit(server, job, change)
+
+
+@pytest.mark.parametrize(
+    "change",
     [
-        {"epochs": None},
+        {"clipNorm": None},
         {"args": {"deep": {"lr": 2}}},
         {"args": {"deep": None}},
         {"podTemplate": {"spec": {"priorityClassName": "low"}}},
@@ -207,7 +220,7 @@ def test_edits(server, name, suspended):
     ids=str,
 )
 def test_removals_and_edits_inside_free_form_fields_are_refused(server, change):
-    job = create(server, {"epochs": 1, "args": {"deep": {"lr": 1}}, "podTemplate": WHILE_SUSPENDED["podTemplate"]})
+    job = create(server, {"clipNorm": 1, "args": {"deep": {"lr": 1}}, "podTemplate": WHILE_SUSPENDED["podTemplate"]})
     with pytest.raises(Refused, match=f"spec.{next(iter(change))}: Forbidden"):
         edit(server, job, change)
 
@@ -226,12 +239,13 @@ def test_spelling_out_a_default_is_no_edit(server):
 def test_kubectl_get_shows_the_status(server):
     job = create(server, {})
     status = JobStatus(phase="Running", workers=2, gpus=4, progress="42%", loss=2.5, samples_per_second=81.5)
+    status = status.model_copy(update={"eval_loss": 2.75, "time_left": "2h5m", "waiting": "SlowStart"})
     name = job["metadata"]["name"]
     stored = server.request("PUT", f"{JOBS}/{name}/status?fieldValidation=Strict", job | {"status": status.to_json()})
     assert JobStatus.model_validate(stored["status"]) == status
     header, row = (line.split() for line in server.kubectl("get", "hpj", name).stdout.splitlines())
-    assert header == ["NAME", "PHASE", "WORKERS", "GPUS", "PROGRESS", "LOSS", "SAMPLES/S", "AGE"]
-    assert row[1:-1] == ["Running", "2", "4", "42%", "2.5", "81.5"]
+    assert " ".join(header) == "NAME PHASE WORKERS GPUS PROGRESS LOSS SAMPLES/S EVAL LOSS TIME LEFT WAITING AGE"
+    assert row[1:-1] == ["Running", "2", "4", "42%", "2.5", "81.5", "2.75", "2h5m", "SlowStart"]
 
 
 def undescribed(schema, path):

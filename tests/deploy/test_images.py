@@ -61,3 +61,12 @@ def test_each_image_gets_the_requirements_of_its_extra(tmp_path):
 def test_the_chart_and_the_package_have_one_version():
     version = yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"]
     assert f'\nversion = "{version}"\n' in (ROOT / "pyproject.toml").read_text()
+
+
+def test_the_runtime_image_finds_the_driver_where_gke_mounts_it():
+    runtime = (ROOT / "Dockerfile").read_text().partition("AS runtime")[2]
+    [setting] = [line.removeprefix("ENV ") for line in runtime.splitlines() if "LD_LIBRARY_PATH=" in line]
+    for base, first in (({}, "/usr/local/nvidia/lib"), ({"LD_LIBRARY_PATH": "/own"}, "/own")):
+        script = f"{setting}; echo $LD_LIBRARY_PATH"
+        folders = subprocess.check_output(["/bin/sh", "-c", script], env=base, text=True).strip().split(":")
+        assert (folders[0], folders[-1]) == (first, "/usr/local/nvidia/lib64")

@@ -4,6 +4,7 @@ import pytest
 
 from tests.apiserver import running_api_server
 from tests.operator.installation import OperatorProcess, install_chart
+from tests.operator.kueue import install_kueue_api
 from tests.operator.site import Site
 from tests.operator.streams import Streams
 
@@ -16,6 +17,7 @@ BRISK = {"progress_seconds": 0.5, "patience_seconds": 2, "retry_seconds": 0.5}
 def server(tmp_path_factory):
     with running_api_server(tmp_path_factory.mktemp("kubernetes")) as server:
         server.operator_kubeconfig = install_chart(server, HOME, "--set=networkPolicy.enabled=true")
+        install_kueue_api(server)
         server.start_controllers()
         yield server
 
@@ -61,3 +63,18 @@ def streams(server, tmp_path):
     streams = Streams(server, tmp_path / "volume")
     yield streams
     streams.stop()
+
+
+@pytest.fixture
+def operator_with(operator, make_operator):
+    """Replaces the shared operator by one with other settings, for one test."""
+    started = []
+
+    def start(**settings):
+        operator.stop()
+        started.append(make_operator("operator", **settings).start().await_leading())
+        return started[-1]
+
+    yield start
+    for other in started:
+        other.stop()

@@ -15,7 +15,7 @@ from hetpipe_core.formats.probing import LINK_PATH, PROFILE_PATH, LinkReport, re
 from hetpipe_core.formats.profile import CPU
 from hetpipe_operator import labels
 from tests.apiserver import Refused
-from tests.operator.models import report
+from tests.operator.models import in_division, report
 
 _numbers = itertools.count(2)
 
@@ -46,6 +46,8 @@ class Kubelet:
         self.starts = lambda pod: True
         self.removes = lambda pod: True
         self.report = lambda probe, spec: report(probe.product or CPU, spec.batch_size, spec.args.get("layer_mib", 1))
+        self.divides = lambda asked, probe: "operators"
+        """The division that a profile pod gives. With "blocks" the model has half as many layers."""
         self.link = lambda node: LinkReport(within_gbps=40, to_peer_gbps=10)
         self.progress = Progress(training=True, total_samples=8000)
         self.image_id = "registry.example/image@sha256:1111"
@@ -123,6 +125,7 @@ class Kubelet:
             def do_GET(self):
                 if self.path == PROFILE_PATH:
                     answer = kubelet.report(probing.probes[process], probing.spec)
+                    answer = in_division(answer, kubelet.divides(probing.division, probing.probes[process]))
                 elif self.path.startswith(LINK_PATH):
                     answer = kubelet.link(probing.link_nodes[process])
                 else:

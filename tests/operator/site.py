@@ -4,6 +4,7 @@ import secrets
 import time
 from contextlib import suppress
 
+from hetpipe_core import kube_api
 from hetpipe_core.api.pod_template import merge
 from hetpipe_core.formats.attempt import Progress, read_attempt
 from hetpipe_operator import labels
@@ -11,7 +12,6 @@ from tests.apiserver import Refused, wait_for
 from tests.operator.kubelet import Kubelet, label
 from tests.operator.models import foreign_pod, job_object, node_object
 
-_GROUPS = {"hetpipejobs": "hetpipe.io/v1alpha1", "statefulsets": "apps/v1", "networkpolicies": "networking.k8s.io/v1"}
 QUIET_SECONDS = 1.5
 
 
@@ -43,8 +43,7 @@ class Site:
                 self.server.request("DELETE", path)
 
     def at(self, plural, name=""):
-        root = f"/apis/{_GROUPS[plural]}" if plural in _GROUPS else "/api/v1"
-        return f"{root}/namespaces/{self.name}/{plural}/{name}".rstrip("/")
+        return kube_api.path(plural, self.name, name or None)
 
     def create(self, plural, body):
         return self.server.request("POST", self.at(plural), body)
@@ -88,9 +87,10 @@ class Site:
         pod = self.create("pods", foreign_pod(f"foreign-{secrets.token_hex(3)}", self.node(short), gpus))
         return lambda: self.kubelet.remove(pod)
 
-    def apply(self, name="job", **spec):
+    def apply(self, name="job", labels=None, **spec):
         spec["podTemplate"] = merge({"spec": {"nodeSelector": {"site": self.name}}}, spec.get("podTemplate"))
-        return Job(self, self.create("hetpipejobs", job_object(name, **spec)))
+        body = merge(job_object(name), {"metadata": {"labels": labels}})
+        return Job(self, self.create("hetpipejobs", body | {"spec": job_object(name, **spec)["spec"]}))
 
 
 class Job:

@@ -143,3 +143,33 @@ def test_the_network_policy_admits_the_jobs_own_pods_and_scrapers(site):
         {"from": [{"podSelector": own}]},
         {"from": SCRAPERS, "ports": [{"protocol": "TCP", "port": 9400}]},
     ]
+
+
+def test_a_deleted_job_namespace_does_not_stop_the_others(server, site, operator, tmp_path):
+    doomed, home = Site(server), f"{site.name}-system"
+    doomed.close()
+    both = f"{site.name},{doomed.name}"
+    operator.stop(signal.SIGTERM)
+    kubeconfig = install_chart(server, home, "--set=crd.install=false", f"--set=jobNamespaces={{{both}}}")
+    limited = OperatorProcess(kubeconfig, home, tmp_path / "log", job_namespaces=both, pod_name="same", **BRISK)
+
+    def notices():
+        wait_for(lambda: limited.metric("hetpipe_operator_unreadable_namespaces") == 1, limited.log.read_text)
+
+    try:
+        site.add_nodes("a")
+        limited.start()
+        first = site.apply("first", devices={"max": 1})
+        first.reaches("Running")
+        server.request("DELETE", f"/api/v1/namespaces/{doomed.name}")
+        notices()
+        first.finish()
+        site.apply("second", devices={"max": 1}).reaches("Running")
+        assert limited.stop() == -signal.SIGKILL
+
+        limited.start()
+        site.apply("third", devices={"max": 1}).reaches("Running")
+        notices()
+    finally:
+        limited.stop()
+    assert f"Cannot read the jobs of {doomed.name}" in limited.log.read_text()

@@ -6,8 +6,10 @@ import sys
 import pytest
 
 from hetpipe_core.errors import HetPipeError
+from hetpipe_core.kube_api import ApiError
 from hetpipe_operator.kube.informer import Informer
 from hetpipe_operator.kube.workqueue import Priority, WorkQueue
+from hetpipe_operator.publishing import duration
 from hetpipe_operator.settings import read_settings
 
 A, B = ("team", "a"), ("team", "b")
@@ -58,8 +60,32 @@ def test_what_was_deleted_while_a_watch_had_expired_is_forgotten():
             return [{"type": "ERROR", "object": {"code": 410}}]
 
     api, seen = Api(), {}
-    mirror = Informer(api, "/api/v1/nodes", lambda raw: "there", seen.__setitem__)
-    mirror.follow()
+    informer = Informer(api, "/api/v1/nodes", lambda raw: "there", seen.__setitem__)
+    informer.follow()
     api.names = ("b", "c")
-    mirror.follow()
+    informer.follow()
     assert seen == {"a": None, "b": "there", "c": "there"}
+
+
+@pytest.mark.parametrize("status", [410, 429, 500, 504])
+@pytest.mark.parametrize("failing", ["pages", "watch"])
+def test_no_error_is_retried_without_a_growing_pause_or_before_the_server_asks(failing, status):
+    class Api:
+        asked = 0
+
+        def pages(self, at, metadata_only):
+            return [{"metadata": {"resourceVersion": "1"}, "items": []}]
+
+        def fail(self, *arguments):
+            raise ApiError(status, "no", self.asked)
+
+    api = Api()
+    setattr(api, failing, api.fail)
+    informer = Informer(api, "/api/v1/nodes", str, print)
+    assert [informer.attempt() for _ in range(5)] == [1, 2, 4, 8, 15]
+    api.asked = 40
+    assert informer.attempt() == 40
+
+
+def test_the_time_left_is_given_in_two_units():
+    assert [duration(seconds) for seconds in (0, 59, 61, 7500, 90_000)] == ["0s", "59s", "1m1s", "2h5m", "1d1h"]

@@ -2,7 +2,7 @@
 {{- $rules := .Files.Get "files/alerts.yaml" | fromYaml }}
 {{- range $rules.groups }}
 {{- range .rules }}
-{{- $_ := set . "labels" (merge (dict) $.Values.alerts.ruleLabels .labels) }}
+{{- $_ := set . "labels" (merge (include "hetpipe.texts" $.Values.alerts.ruleLabels | fromYaml) .labels) }}
 {{- end }}
 {{- end }}
 apiVersion: monitoring.coreos.com/v1

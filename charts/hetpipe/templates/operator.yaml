@@ -19,13 +19,20 @@ spec:
   template:
     metadata:
       labels: {{- include "hetpipe.labelsWith" (list . .Values.podLabels) | nindent 8 }}
-      annotations: {{- toYaml .Values.podAnnotations | nindent 8 }}
+      annotations: {{- include "hetpipe.texts" .Values.podAnnotations | nindent 8 }}
     spec:
       serviceAccountName: {{ $name }}
       # A Service called hetpipe would otherwise set HETPIPE_PORT.
       enableServiceLinks: false
-      securityContext: {{- toYaml .Values.podSecurityContext | nindent 8 }}
-      {{- range $key := list "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
+      {{- $context := .Values.podSecurityContext | default dict }}
+      {{- if and (.Capabilities.APIVersions.Has "security.openshift.io/v1") (eq (int64 $context.runAsUser) 65532) }}
+      {{- $context = omit $context "runAsUser" "runAsGroup" }}
+      {{- end }}
+      securityContext: {{- toYaml $context | nindent 8 }}
+      {{- with .Values.nodeSelector }}
+      nodeSelector: {{- include "hetpipe.texts" . | nindent 8 }}
+      {{- end }}
+      {{- range $key := list "imagePullSecrets" "tolerations" "affinity" "priorityClassName" }}
       {{- with get $.Values $key }}
       {{ $key }}: {{- toYaml . | nindent 8 }}
       {{- end }}
@@ -48,6 +55,15 @@ spec:
             {{- with .Values.jobNamespaces }}
             - name: HETPIPE_JOB_NAMESPACES
               value: {{ join "," . | quote }}
+            {{- end }}
+            {{- with .Values.podDefaults }}
+            - name: HETPIPE_POD_DEFAULTS
+              # Kubernetes would expand $(NAME), and turns $$ into $.
+              value: {{ toJson . | replace "$" "$$" | quote }}
+            {{- end }}
+            {{- with (.Values.autoscaling).maxGpusPerJob }}
+            - name: HETPIPE_MOST_PLACEHOLDERS
+              value: {{ int64 . | quote }}
             {{- end }}
             {{- if .Values.networkPolicy.enabled }}
             {{- $namespace := dict "matchLabels" (dict "kubernetes.io/metadata.name" .Release.Namespace) }}

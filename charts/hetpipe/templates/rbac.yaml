@@ -29,6 +29,15 @@ rules:
   - apiGroups: [storage.k8s.io]
     resources: [storageclasses]
     verbs: [get]
+  - apiGroups: [resource.k8s.io]
+    resources: [resourceslices, resourceclaims]
+    verbs: [list, watch]
+  - apiGroups: [kueue.x-k8s.io]
+    resources: [workloads, resourceflavors]
+    verbs: [list, watch]
+  - apiGroups: [kueue.x-k8s.io]
+    resources: [workloadpriorityclasses]
+    verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -46,7 +55,7 @@ metadata:
 rules:
   - apiGroups: [hetpipe.io]
     resources: [hetpipejobs]
-    verbs: [get, list, watch, delete]  # delete serves ttlSecondsAfterFinished
+    verbs: [get, list, watch, patch, delete]  # patch adds the label of a default queue; delete serves the time to live
   - apiGroups: [hetpipe.io]
     resources: [hetpipejobs/status]
     verbs: [update]
@@ -69,8 +78,17 @@ rules:
     resources: [persistentvolumeclaims]
     verbs: [get]
   - apiGroups: [""]
-    resources: [resourcequotas]
+    resources: [resourcequotas, limitranges]
     verbs: [list]
+  - apiGroups: [resource.k8s.io]
+    resources: [resourceclaims]
+    verbs: [create, delete]
+  - apiGroups: [kueue.x-k8s.io]
+    resources: [workloads]
+    verbs: [get, create, delete]
+  - apiGroups: [kueue.x-k8s.io]
+    resources: [workloads/status]
+    verbs: [update]
   - apiGroups: [""]
     resources: [events]
     verbs: [list, create]  # only events say why a volume does not mount
@@ -141,3 +159,20 @@ rules:
   - apiGroups: [hetpipe.io]
     resources: [hetpipejobs]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
+{{- with (.Values.kueue).serviceAccount }}
+---
+# Kueue reads the owner of each pod, to learn that the pod belongs to a job that it has admitted.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: {{ $clusterName }}-kueue
+  labels: {{- include "hetpipe.labels" $ | nindent 4 }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: {{ $clusterName }}-view
+subjects:
+  - kind: ServiceAccount
+    namespace: {{ splitList "/" . | first | quote }}
+    name: {{ splitList "/" . | last | quote }}
+{{- end }}

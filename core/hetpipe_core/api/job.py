@@ -16,6 +16,13 @@ KIND = "HetPipeJob"
 PLURAL = "hetpipejobs"
 
 EDITABLE_ALWAYS = ("suspend", "activeDeadlineSeconds", "startDeadlineSeconds", "ttlSecondsAfterFinished")
+EDITABLE_UNTIL_FINISHED = (
+    "epochs",
+    "minibatches",
+    "backoffLimit",
+    "checkpoint.everySeconds",
+    "checkpoint.everyMinibatches",
+)
 EDITABLE_WHILE_SUSPENDED = ("image", "devices", "plan", "podTemplate", "serverPodTemplate")
 
 DeviceKind = Literal["gpu", "cpu", "emulated"]

@@ -8,7 +8,10 @@ Object = dict[str, Any]
 MAIN_CONTAINER = "hetpipe"
 USER_ID = 65532
 HOME = "/home/hetpipe"
+ASSIGNED_USER = {"hetpipe.io/user": "assigned"}
+"""With this annotation a pod names no user or group, so that a cluster such as OpenShift can assign them."""
 
+_ISTIO_SIDECAR = "sidecar.istio.io/inject"
 _MERGED_BY = {"containers": "name", "initContainers": "name", "hostAliases": "ip", "ports": "containerPort"}
 _REPLACED_BY = {"env": "name", "volumes": "name", "volumeMounts": "mountPath", "imagePullSecrets": "name"}
 _APPENDED = ("tolerations", "envFrom")
@@ -61,6 +64,10 @@ def main_container(template: Object) -> Object:
     return next((container for container in containers if container.get("name") == MAIN_CONTAINER), {})
 
 
+def user_is_assigned(template: Object) -> bool:
+    return ASSIGNED_USER.items() <= _marks(template, "annotations").items()
+
+
 def with_defaults(template: Object) -> Object:
     """The template over defaults that meet the restricted Pod Security level, and give way to what it sets."""
     mounted = {mount.get("mountPath", "").rstrip("/") for mount in main_container(template).get("volumeMounts") or ()}
@@ -78,18 +85,29 @@ def with_defaults(template: Object) -> Object:
         "shareProcessNamespace": not (template.get("spec") or {}).get("hostPID"),
         "securityContext": {
             "runAsNonRoot": not _wants_root(template.get("spec") or {}),
-            "runAsUser": USER_ID,
-            "runAsGroup": USER_ID,
+            **({} if user_is_assigned(template) else {"runAsUser": USER_ID, "runAsGroup": USER_ID}),
             "seccompProfile": {"type": "RuntimeDefault"},
         },
         "containers": [main],
         "volumes": [{"name": name, "emptyDir": medium} for name, (_, medium) in writable.items()],
     }
-    merged = merge({"spec": pod}, template)
+    merged = merge({"metadata": _outside_meshes(template), "spec": pod}, template)
     for kind in ("containers", "initContainers"):
         if kind in merged["spec"]:
             merged["spec"][kind] = [_confined(container) for container in merged["spec"][kind]]
     return merged
+
+
+def _marks(template: Object, kind: str) -> Object:
+    return dict((template.get("metadata") or {}).get(kind) or {})
+
+
+def _outside_meshes(template: Object) -> Object:
+    """A service mesh's proxy would carry every tensor, and may refuse Gloo's ports, which no Service lists."""
+    marks = {"istio.io/dataplane-mode": "none"}
+    if _ISTIO_SIDECAR not in _marks(template, "annotations"):  # the label would overrule the user's annotation
+        marks[_ISTIO_SIDECAR] = "false"
+    return {"labels": marks, "annotations": {"linkerd.io/inject": "disabled"}}
 
 
 def _wants_root(pod_or_container: Object) -> bool:

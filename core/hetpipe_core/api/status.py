@@ -42,6 +42,17 @@ class PlanBrief(Record):
     """The predicted speed."""
     config_map: str
     """The ConfigMap that holds the whole plan."""
+    division: str | None = None
+    """How the model is divided into layers: into `blocks` or `operators`. Unset, into operators."""
+
+
+class QueuePlace(Record):
+    priority: int
+    """That of the job's pods. Higher goes first."""
+    place: str | None = None
+    """Among the waiting jobs that can use any of the same cards: `1` is next. Beyond 10 it is rounded, as in `20+`."""
+    held_by: str | None = None
+    """For the first ten: who holds the cards that the job can use. Only jobs of its own namespace are named."""
 
 
 class Holding(Record):
@@ -79,6 +90,10 @@ class AttemptStatus(Record):
     """The profiles behind its plan that are older than the job. They are measured again if they prove stale."""
     grace_seconds: int | None = None
     """While it stops: how long its pods get to exit, if less than their own grace period."""
+    spec_digest: str | None = None
+    """A hash of the fields that may change while the job is suspended, as they were when it was planned."""
+    workload_uid: str | None = None
+    """The Kueue Workload under whose admission it runs."""
 
 
 class Interruption(Record):
@@ -125,14 +140,20 @@ class JobStatus(Record):
     """Where the job is in its life."""
     message: str = ""
     """What the job is doing or waiting for, or why it ended."""
+    waiting: str | None = None
+    """What the job waits for in brief: the reason, its place in the queue and who holds the cards."""
+    queue: QueuePlace | None = None
+    """Where the job stands while it waits for cards."""
+    workload: str | None = None
+    """The name of the job's Kueue Workload."""
     observed_generation: int | None = None
     """The generation of the job that this status describes."""
     conditions: list[Condition] = Field(default_factory=list)
     """Standard conditions, one of each type at most."""
     workers: int | None = None
-    """The number of workers in the newest plan."""
+    """The number of workers in the newest plan. Unset while the job is suspended or pending."""
     gpus: int | None = None
-    """The number of GPUs in the newest plan."""
+    """The number of GPUs in the newest plan. Unset while the job is suspended or pending."""
     progress: str | None = None
     """The share of the job's samples that are trained, such as `42%`."""
     minibatches: int | None = None
@@ -143,10 +164,14 @@ class JobStatus(Record):
     """The recent training loss."""
     eval_loss: float | None = None
     """The loss at the newest evaluation."""
+    metrics: dict[str, float] | None = None
+    """The task's metrics at the newest evaluation, up to 32."""
     samples_per_second: float | None = None
     """The measured speed."""
     seconds_left: int | None = None
     """The training time that remains at this speed."""
+    time_left: str | None = None
+    """The same as a duration, such as `2h5m`."""
     progress_time: datetime | None = None
     """When these figures were read."""
     start_time: datetime | None = None
@@ -168,7 +193,9 @@ class JobStatus(Record):
     out_of_memory: int = 0
     """How often a card ran out of memory. Each time, later plans leave more of it unused."""
     out_of_ram: int = 0
-    """How often a pod ran out of RAM. Each time, later plans leave more of each node's unused."""
+    """How often a pod ran out of RAM. Each time, later pods request half as much again."""
+    samples_per_step: int | None = None
+    """In synchronous mode, the batch of one optimizer step in the checkpoint that the job resumes from."""
     last_interruption: Interruption | None = None
     """Why an attempt last ended early."""
     left_out: list[LeftOut] = Field(default_factory=list)

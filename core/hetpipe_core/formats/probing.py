@@ -36,6 +36,8 @@ class Probe(Record):
     """More than one where a node's labels do not vouch that its cards are alike."""
     product: str | None = None
     """The name under which to file the times. Unset, it is the slowest card's own."""
+    ram_mib: int | None = added(default=None)
+    """What its pod requests, once an earlier one has run out of RAM."""
 
 
 class Probing(Record):

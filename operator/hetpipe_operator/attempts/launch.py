@@ -1,42 +1,42 @@
 """Creates a planned attempt's objects. Their names follow from the plan, so doing it twice makes nothing twice."""
 
-from hetpipe_core.kube_api import ApiError
-from hetpipe_operator.attempts import orders, stopping
-from hetpipe_operator.attempts.verdict import Cause
+from hetpipe_core.kube_api import Api, ApiError
+from hetpipe_operator.attempts.pod_state import list_pods
 from hetpipe_operator.builders import training
-from hetpipe_operator.builders.pods import as_pod
-from hetpipe_operator.context import ReconcileContext
+from hetpipe_operator.builders.orders import Orders, templates
+from hetpipe_operator.builders.pods import as_pod, resource_claim
+from hetpipe_operator.job.decision import Cause, Decision
+from hetpipe_operator.job.view import JobView
 from hetpipe_operator.scheduling import preflight
+from hetpipe_operator.settings import Settings
 
 
-def launch(job: ReconcileContext) -> None:
-    told = orders.load(job)
-    if told is None:
-        return
+def launch(job: JobView, orders: Orders, api: Api, settings: Settings) -> Decision:
     try:
-        _create(job, told)
+        if settings.network_policy_peers is not None:
+            api.ensure(job.at("networkpolicies"), training.network_policy(job.owner, settings.network_policy_peers))
+        if job.attempt.step == "Training":
+            api.ensure(job.at("services"), training.service(job.owner))
+        _create_pods(job, orders, api)
     except ApiError as error:
         if not error.refusal:
             raise
-        stopping.interrupt(job, Cause(*preflight.explain(error), "setback"))
-    else:
-        job.update_attempt(state="Launched")
+        return Decision(cause=Cause(*preflight.explain(error), "setback"))
+    return Decision(attempt={"state": "Launched"})
 
 
-def _create(job: ReconcileContext, told: orders.Orders) -> None:
-    number = job.attempt.number
-    if job.settings.network_policy_peers is not None:
-        job.api.ensure(job.at("networkpolicies"), training.network_policy(job.owner, job.settings.network_policy_peers))
-    if job.attempt.step == "Training":
-        job.api.ensure(job.at("services"), training.service(job.owner))
+def _create_pods(job: JobView, orders: Orders, api: Api) -> None:
+    owner, number = job.owner, job.attempt.number
     # A full quota refuses a pod before its name is found to be taken.
-    existing = {pod["metadata"]["name"] for pod in job.list_own("pods")}
-    for process, template in orders.templates(job, number, told):
+    existing = {pod.name for pod in list_pods(job, api)}
+    for process, template in templates(owner, number, orders, preflight.read_limits(job, api)):
         if process.role == "server":
-            job.api.ensure(job.at("statefulsets"), training.stateful_set(job.owner, number, process, template))
-        elif job.owner.name_of(number, process.name) not in existing:
+            api.ensure(job.at("statefulsets"), training.stateful_set(owner, number, process, template))
+        elif owner.name_of(number, process.name) not in existing:
+            if process.claimed:
+                api.ensure(job.at("resourceclaims"), resource_claim(owner, number, process))
             try:
-                job.api.ensure(job.at("pods"), as_pod(job.owner, number, process, template))
+                api.ensure(job.at("pods"), as_pod(owner, number, process, template))
             except ApiError as error:
                 if not (error.refusal and process.role == "link"):  # the planner can do without link speeds
                     raise

@@ -1,15 +1,18 @@
 """What a pod's status says about its process. Only the main container counts, so a sidecar cannot hold a job."""
 
+import re
+from contextlib import suppress
 from datetime import datetime
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from pydantic import ValidationError
+from pydantic_core import from_json
 
 from hetpipe_core.api.pod_template import MAIN_CONTAINER
 from hetpipe_core.formats.attempt import Outcome
-from hetpipe_core.kube_api import Object
+from hetpipe_core.kube_api import Api, Object
 from hetpipe_operator import labels
+from hetpipe_operator.job.view import JobView
 
 _IMAGE_FAULTS = ("ErrImagePull", "ImagePullBackOff", "ErrImageNeverPull", "InvalidImageName", "ImageInspectError")
 _CONTAINER_FAULTS = ("CreateContainerConfigError", "CreateContainerError", "RunContainerError", "CrashLoopBackOff")
@@ -20,9 +23,13 @@ _DISRUPTIONS = {
 }
 _OWN_FAULTS = ("DeadlineExceeded", "Evicted")
 """Without a DisruptionTarget condition, `Evicted` means that the pod broke one of its own limits."""
+_OVER_REQUEST = re.compile(r"Container \S+ was using \S+ request is \S+ has larger consumption of memory")
+"""How a kubelet that is short of RAM says that the evicted pod took more than it had asked for."""
 
 
 class Trouble(NamedTuple):
+    """Something that the cluster did to a pod, or that keeps it from starting."""
+
     reason: str
     message: str
     time: float | None = None
@@ -33,6 +40,8 @@ def seconds(timestamp: str | None) -> float | None:
 
 
 class PodState:
+    """A pod of an attempt, as the API server has it now."""
+
     def __init__(self, raw: Object) -> None:
         self.raw = raw
         metadata, self._status = raw["metadata"], raw.get("status") or {}
@@ -59,13 +68,11 @@ class PodState:
         if not self._end:
             return self._failed_start()
         said = self._end.get("message") or ""
-        try:
-            return Outcome.model_validate_json(said).model_copy(update={"process": self.process})
-        except ValidationError:
-            pass
         time = seconds(self._end.get("finishedAt")) or 0.0
+        if outcome := _read_outcome(said, self.process, time):
+            return outcome
         if self._end.get("reason") == "OOMKilled":
-            message = "it ran out of RAM; raise the memory limit or request in spec.podTemplate"
+            message = "it ran out of RAM. The next pods request more, unless spec.podTemplate sets their memory"
             return Outcome(process=self.process, reason="OutOfMemory", message=message, time=time)
         last_words = self._status.get("message") or said.strip().rpartition("\n")[2]
         message = f"it exited with code {self._end.get('exitCode')}" + (f": {last_words}" if last_words else "")
@@ -73,12 +80,21 @@ class PodState:
 
     @property
     def killed_for_ram(self) -> bool:
-        return self._end.get("reason") == "OOMKilled"
+        return self._end.get("reason") == "OOMKilled" or self._evicted_for_ram is not None
+
+    @property
+    def _evicted_for_ram(self) -> str | None:
+        target = _named(self._status.get("conditions"), "type", "DisruptionTarget")
+        found = _OVER_REQUEST.search(f"{self._status.get('message')} {target.get('message')}")
+        return found[0] if found else None
 
     @property
     def disruption(self) -> Trouble | None:
         """What the cluster did to the pod."""
         target = _named(self._status.get("conditions"), "type", "DisruptionTarget")
+        if excess := self._evicted_for_ram:
+            message = f"its node ran out of RAM. {excess}"
+            return Trouble("OutOfMemory", message, seconds(target.get("lastTransitionTime")))
         if target.get("status") == "True" and (self.deleting or self.finished):
             reason = _DISRUPTIONS.get(target.get("reason", ""), "Evicted")
             return Trouble(reason, target.get("message") or reason, seconds(target.get("lastTransitionTime")))
@@ -99,6 +115,8 @@ class PodState:
         """What keeps the pod from starting, as far as its status says."""
         if self.started:
             return None
+        if {"name": labels.KUEUE_GATE} in (self.raw["spec"].get("schedulingGates") or ()):
+            return Trouble("Gated", "Kueue holds it back, so the job is sent through Kueue as a whole")
         scheduled = _named(self._status.get("conditions"), "type", "PodScheduled")
         if self.node is None and scheduled.get("reason") == "Unschedulable" and not self.preempting:
             return Trouble("Unschedulable", scheduled.get("message", ""))
@@ -133,5 +151,23 @@ class PodState:
         return None
 
 
+def _read_outcome(text: str, process: str, time: float) -> Outcome | None:
+    """A pod's containers share 12 KiB for their last words, so with many of them the JSON is cut off."""
+    with suppress(ValueError):
+        return Outcome.model_validate_json(text).model_copy(update={"process": process})
+    with suppress(AttributeError, ValueError):
+        fields = from_json(text, allow_partial="trailing-strings")
+        if fields.keys() and not isinstance(fields[last := list(fields)[-1]], str):
+            del fields[last]  # the start of a text is of use, but not that of a number or of the progress
+        return Outcome.model_validate({"time": time} | fields | {"process": process})
+    return None
+
+
 def _named(items: list[Object] | None, key: str, value: Any) -> Object:
     return next((item for item in items or () if item.get(key) == value), {})
+
+
+def list_pods(job: JobView, api: Api) -> list[PodState]:
+    """The attempt's pods as they are now, not as a watch last saw them."""
+    chosen = labels.selector(job.owner.selector(job.attempt.number))
+    return [PodState(raw) for raw in api.items(job.at("pods"), labelSelector=chosen)]

@@ -1,102 +1,102 @@
 """Watches an attempt that trains."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from datetime import datetime
 
-from hetpipe_core.api.status import LeftOut
-from hetpipe_core.formats.attempt import COORDINATOR, Attempt
-from hetpipe_operator.attempts import obstacles, orders, progress, stopping
-from hetpipe_operator.attempts.pod_state import PodState
-from hetpipe_operator.attempts.verdict import Cause, judge
-from hetpipe_operator.builders.pods import Process
-from hetpipe_operator.context import ReconcileContext
+from hetpipe_core.api.status import CachedProfile
+from hetpipe_core.formats.attempt import COORDINATOR, Attempt, Outcome
+from hetpipe_core.kube_api import Api
+from hetpipe_operator.attempts import lessons, obstacles, progress
+from hetpipe_operator.attempts.pod_state import PodState, list_pods
+from hetpipe_operator.attempts.verdict import judge
+from hetpipe_operator.builders.orders import processes
+from hetpipe_operator.job import endings
+from hetpipe_operator.job.decision import NOTHING, Cause, Decision, again, enter, update
+from hetpipe_operator.job.notes import Notes
+from hetpipe_operator.job.view import JobView
+from hetpipe_operator.profiling.cache import Cache
 from hetpipe_operator.scheduling import commitment
-from hetpipe_operator.scheduling.candidates import leave_out
+from hetpipe_operator.scheduling.usage import Cluster
+from hetpipe_operator.settings import Settings
+
+Pods = Mapping[str, PodState]
 
 
-def watch(job: ReconcileContext) -> None:
-    pods = {pod.process: pod for pod in map(PodState, job.list_own("pods"))}
+def watch(
+    job: JobView, orders: Attempt | None, api: Api, cluster: Cluster, cache: Cache, settings: Settings, notes: Notes
+) -> Decision:
+    """Without its `orders`, only the attempt's success is seen."""
+    pods = {pod.process: pod for pod in list_pods(job, api)}
     coordinator = pods.get(COORDINATOR)
     if coordinator and coordinator.outcome and coordinator.outcome.reason == "Succeeded":
-        _succeed(job, coordinator)
-        return
-    told = orders.load(job)
-    if not isinstance(told, Attempt):
-        return
-    processes = orders.processes(told)
-    since = next(
-        (c.last_transition_time for c in job.status.conditions if (c.type, c.status) == ("Running", "True")), None
-    )
-    cause = judge(processes, pods, job.cluster.is_lost, since.timestamp() if since else None)
-    if since is None and _drop_stale_profiles(job, told, processes, pods, cause):
-        message = "The cached profile is of another image or other code, so the model is measured again"
-        stopping.interrupt(job, Cause("ProfileOutdated", message, "cluster"))
-    elif cause is not None:
+        return _succeed(job, coordinator.outcome)
+    if orders is None:
+        return NOTHING
+    since = _running_since(job)
+    cause = judge(processes(orders), pods, cluster.is_lost, since.timestamp() if since else None)
+
+    if since is None and (stale := _stale_profiles(job, orders, pods, cause)):
+        for cached in stale:
+            cache.drop(cached.name)
+        return Decision(cause=_outdated(cause))
+    if cause is not None:
         # The true cause is usually a status update behind its consequences.
-        if cause.reason != "PeerLost" or job.lasted("peer lost", job.settings.patience_seconds):
-            stopping.interrupt(job, learn(job, cause, pods))
-    elif since is None:
-        _await_training(job, told, pods)
-    elif job.elapsed(job.status.progress_time or since, job.settings.progress_seconds):
-        if report := progress.read(coordinator):
-            progress.record(job, report)
-        job.again(job.settings.progress_seconds)
+        if cause.reason == "PeerLost" and (left := notes.seconds_left("peer lost", settings.patience_seconds / 5)):
+            return update(message=cause.message[:1500]) + again(left)
+        return lessons.learn(job, cause, pods, notes)
+    if since is None:
+        started = _start_running(job, orders, pods, settings, notes)
+        return started or obstacles.await_start(job, orders, pods, api, cluster, settings, notes)
+    if left := job.seconds_left(job.status.progress_time or since, settings.progress_seconds):
+        return again(left)
+    return progress.record(job, progress.read(coordinator)) + again(settings.progress_seconds)
 
 
-def learn(job: ReconcileContext, cause: Cause, pods: Mapping[str, PodState]) -> Cause:
-    """Notes what the next plan must do differently."""
-    if cause.reason == "OutOfMemory":
-        if job.spec.devices.kind != "gpu" or any(pod.killed_for_ram for pod in pods.values() if pod.name == cause.pod):
-            job.update(out_of_ram=job.status.out_of_ram + 1)
-        job.update(out_of_memory=job.status.out_of_memory + 1)
-    elif cause.reason == "Rejected" and cause.node:
-        job.notes.avoided.add(cause.node)
-    elif cause.reason == "UnusableDevice" and job.spec.devices.kind != "cpu":
-        leave_out(job, [LeftOut(node=cause.node, message=cause.message)])
-        return replace(cause, blame="cluster")
-    return cause
+def _running_since(job: JobView) -> datetime | None:
+    running = (c for c in job.status.conditions if (c.type, c.status) == ("Running", "True"))
+    return next((condition.last_transition_time for condition in running), None)
 
 
-def _succeed(job: ReconcileContext, coordinator: PodState) -> None:
-    if coordinator.outcome and coordinator.outcome.progress:
-        progress.record(job, coordinator.outcome.progress)
-    if job.spec.output:
-        stopping.succeed(job, f"Copy the model with `hetpipe fetch -n {job.owner.namespace} {job.owner.name} DIR`")
-    else:
-        stopping.succeed(job, "The model was trained and is lost, since the job has no spec.output")
+def _succeed(job: JobView, outcome: Outcome) -> Decision:
+    message = f"Copy the model with `hetpipe fetch -n {job.owner.namespace} {job.owner.name} DIR`"
+    if job.spec.output is None:
+        message = "The model was trained and is lost, since the job has no spec.output"
+    return progress.record(job, outcome.progress) + endings.succeed(job, message)
 
 
-def _await_training(job: ReconcileContext, told: Attempt, pods: Mapping[str, PodState]) -> None:
+def _start_running(job: JobView, orders: Attempt, pods: Pods, settings: Settings, notes: Notes) -> Decision | None:
     report = progress.read(pods.get(COORDINATOR))
-    expected = [pods.get(process.name) for process in orders.processes(told)]
-    if report and report.training and all(pod and pod.started for pod in expected):
-        job.enter("Running", f"Training with {commitment.size(told.plan)}")
-        job.update(setbacks=0)
-        job.notes.avoided.clear()
-        progress.record(job, report)
-        job.again(job.settings.progress_seconds)
-    else:
-        obstacles.attend(job, told, pods, "Starting", commitment.starting_message(job, told.plan))
+    expected = [pods.get(process.name) for process in processes(orders)]
+    if not (report and report.training and all(pod and pod.started for pod in expected)):
+        return None
+    notes.avoided.clear()
+    running = enter("Running", f"Training with {commitment.size(orders.plan)}") + update(setbacks=0)
+    return running + progress.record(job.after(running), report) + again(settings.progress_seconds)
 
 
-def _drop_stale_profiles(
-    job: ReconcileContext, told: Attempt, processes: list[Process], pods: Mapping[str, PodState], cause: Cause | None
-) -> bool:
-    """What a tag stands for is known only once a pod runs it, and code on a volume cannot be fingerprinted at all.
+def _stale_profiles(job: JobView, orders: Attempt, pods: Pods, cause: Cause | None) -> list[CachedProfile]:
+    """The profiles behind the plan that may be of other code.
 
-    So a profile that is older than the job is dropped when the digest differs or the processes refuse the plan. Its
+    What a tag stands for is known only once a pod runs it, and code on a volume cannot be fingerprinted at all. So a
+    profile that is older than the job is dropped when the digest differs or the processes refuse the plan. Its
     successor is younger than the job, so this happens once.
     """
-    running = {(p.image or told.spec.image, _digest(pods[p.name].image_id)) for p in processes if p.name in pods}
-    stale = [
+    if cause is not None and cause.reason == "Refused":
+        return [] if lessons.concerns_output(cause) else job.attempt.cached_profiles
+    present = [process for process in processes(orders) if process.name in pods]
+    running = {(process.image or orders.spec.image, _digest(pods[process.name].image_id)) for process in present}
+    return [
         cached
         for cached in job.attempt.cached_profiles
-        if (cause is not None and cause.reason == "Refused")
-        or any(image == cached.image and found not in ("", _digest(cached.image_id)) for image, found in running)
+        if any(image == cached.image and found not in ("", _digest(cached.image_id)) for image, found in running)
     ]
-    for cached in stale:
-        job.cache.drop(cached.name)
-    return bool(stale)
+
+
+def _outdated(cause: Cause | None) -> Cause:
+    message = "The cached profile is of another image, so the model is measured again"
+    if cause is not None and cause.reason == "Refused":
+        message = f"{cause.message}. The model is measured again, in case its cached profile was of other code"
+    return Cause("ProfileOutdated", message, "cluster")
 
 
 def _digest(image_id: str) -> str:

@@ -1,16 +1,11 @@
 """Why an attempt ended early, judged from its pods. The first cause decides, and losing a peer is never one."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Literal
 
 from hetpipe_core.formats.attempt import Outcome, first_cause
 from hetpipe_operator.attempts.pod_state import PodState, seconds
 from hetpipe_operator.builders.pods import Process
-
-Blame = Literal["cluster", "setback", "job", "fatal", "unknown"]
-"""`cluster` is free. `setback` is free too, but is followed by a pause. `job` counts against the backoff limit, and
-`fatal` ends the job. `unknown` becomes `cluster` if a node turns out to be lost, and `job` otherwise."""
+from hetpipe_operator.job.decision import Blame, Cause
 
 _BLAME: dict[str, Blame] = {
     "Refused": "fatal",
@@ -19,23 +14,13 @@ _BLAME: dict[str, Blame] = {
     "Silent": "unknown",
     "PeerLost": "unknown",
 }
-
-
-@dataclass(frozen=True)
-class Cause:
-    reason: str
-    message: str
-    blame: Blame
-    pod: str | None = None
-    node: str | None = None
-    traceback: str | None = None
-    graceful: bool = False
-    """The processes may still be writing a checkpoint."""
+_DISRUPTION_BLAME: dict[str, Blame] = {"Rejected": "setback", "OutOfMemory": "job"}
 
 
 def judge(
     processes: list[Process], pods: Mapping[str, PodState], is_lost: Callable[[str], bool], training_since: float | None
 ) -> Cause | None:
+    """None while all is well. `training_since` is in seconds since 1970, and None before training has begun."""
     disruptions = {name: (time, cause) for name, time, cause in _disruptions(processes, pods, is_lost, training_since)}
     outcomes = [
         pod.outcome
@@ -63,7 +48,7 @@ def _disruptions(
         if node and is_lost(node):
             yield name, None, Cause("NodeLost", f"The node {node} is lost", "cluster", pod.name if pod else None, node)
         elif pod and (trouble := pod.disruption):
-            blame: Blame = "setback" if trouble.reason == "Rejected" else "cluster"
+            blame = _DISRUPTION_BLAME.get(trouble.reason, "cluster")
             message = f"{name} on {node} was stopped by the cluster: {trouble.message}"
             graceful = trouble.reason not in ("NodeLost", "Rejected")
             yield name, trouble.time, Cause(trouble.reason, message, blame, pod.name, node, graceful=graceful)
@@ -86,6 +71,11 @@ def _gone(process: Process, pod: PodState | None, training_since: float | None) 
 
 def _from_outcome(outcome: Outcome, pods: Mapping[str, PodState], outcomes: list[Outcome]) -> Cause:
     pod, blame = pods[outcome.process], _BLAME.get(outcome.reason, "job")
+    stalled = [other for other in outcomes if other.reason == "Silent" and other.culprit == other.process]
+    if blame == "unknown" and stalled:  # it could still say so, so its node is alive
+        pod = pods[stalled[0].process]
+        message = f"{pod.process} on {pod.node} stalled: {stalled[0].message}"
+        return Cause("Silent", message, "job", pod.name, pod.node, stalled[0].traceback or None)
     if blame == "unknown":
         ended = {other.process for other in outcomes}
         named = [other.culprit for other in outcomes if other.culprit in pods and other.culprit not in ended]

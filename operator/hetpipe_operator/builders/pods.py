@@ -10,10 +10,12 @@ from hetpipe_core.api.status import Holding
 from hetpipe_core.formats.attempt import COORDINATOR, HTTP_PORT
 from hetpipe_core.formats.probing import ADDRESS_VARIABLE
 from hetpipe_core.gpus import GPU_TOLERATION
+from hetpipe_core.gpus.dra import DRIVER, claimed_uuid
 from hetpipe_core.gpus.objects import effective_requests
 from hetpipe_core.kube_api import Object
 from hetpipe_operator import labels
-from hetpipe_operator.builders.owner import Owner
+from hetpipe_operator.builders.resources import NO_LIMITS, Limits, requirements
+from hetpipe_operator.job.owner import Owner
 
 ORDERS_KEY = "orders.json"
 SCRATCH_DIR = "/hetpipe/scratch"
@@ -25,10 +27,18 @@ _MODULES = {
     "profile": "hetpipe.pods.profile",
     "link": "hetpipe.pods.link",
 }
+_LEAVE_ALONE = {"karpenter.sh/do-not-disrupt": "true", "cluster-autoscaler.kubernetes.io/safe-to-evict": "false"}
+"""An autoscaler that moves one pod to save a node restarts the whole job."""
+_CLAIM = "hetpipe-card"
+_LIMIT_SLACK = 2
+_PROFILE_LIMIT_SLACK = 16
+"""What a model needs is not known before it is measured."""
 
 
 @dataclass(frozen=True)
 class Process:
+    """One pod of an attempt, and what it needs."""
+
     name: str
     role: labels.Role
     node: str | None
@@ -41,6 +51,11 @@ class Process:
     @property
     def trains(self) -> bool:
         return self.role in ("stage", "server")
+
+    @property
+    def claimed(self) -> list[str]:
+        """Those of its `devices` that it gets by a ResourceClaim."""
+        return [resource for resource in self.devices if claimed_uuid(resource)]
 
 
 def orders_name(owner: Owner, attempt: int, training: bool) -> str:
@@ -56,17 +71,20 @@ def user_template(spec: JobSpec, role: labels.Role) -> Object:
     return merge(spec.pod_template, spec.server_pod_template if role == "server" else None)
 
 
-def pod_template(owner: Owner, attempt: int, spec: JobSpec, process: Process) -> Object:
+def pod_template(owner: Owner, attempt: int, spec: JobSpec, process: Process, limits: Limits = NO_LIMITS) -> Object:
     own = user_template(spec, process.role)
     tolerations = [] if spec.devices.kind == "cpu" else [GPU_TOLERATION]
-    under = {"spec": {"terminationGracePeriodSeconds": process.grace_seconds, "tolerations": tolerations}}
+    under = {
+        "metadata": {"annotations": _LEAVE_ALONE},
+        "spec": {"terminationGracePeriodSeconds": process.grace_seconds, "tolerations": tolerations},
+    }
     main = {
         "name": MAIN_CONTAINER,
         "image": process.image or spec.image,
         "command": ["python", "-m", _MODULES[process.role], f"{_ORDERS_DIR}/{ORDERS_KEY}", process.name],
         "env": [{"name": ADDRESS_VARIABLE, "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}],
         "ports": [{"name": labels.METRICS_PORT_NAME if process.trains else "report", "containerPort": HTTP_PORT}],
-        "resources": _resources(process, main_container(own).get("resources") or {}),
+        "resources": _resources(process, main_container(own).get("resources") or {}, limits),
         "terminationMessagePath": None,
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "volumeMounts": [
@@ -74,7 +92,7 @@ def pod_template(owner: Owner, attempt: int, spec: JobSpec, process: Process) ->
             {"name": "hetpipe-scratch", "mountPath": SCRATCH_DIR},
         ],
     }
-    fixed = {
+    fixed: Object = {
         "restartPolicy": "Always" if process.role == "server" else "Never",
         "containers": [main],
         "volumes": [
@@ -82,6 +100,9 @@ def pod_template(owner: Owner, attempt: int, spec: JobSpec, process: Process) ->
             {"name": "hetpipe-scratch", "emptyDir": {}},
         ],
     }
+    if process.claimed:
+        claim = {"name": _CLAIM, "resourceClaimName": owner.name_of(attempt, process.name)}
+        fixed["resourceClaims"] = [*((own.get("spec") or {}).get("resourceClaims") or ()), claim]
     marks = {"labels": {labels.ROLE: process.role, labels.PROCESS: process.name}, "name": None, "namespace": None}
     pinned = {"spec": {"affinity": _affinity(own, process.node)}} if process.node else None
     return merge(
@@ -93,21 +114,37 @@ def as_pod(owner: Owner, attempt: int, process: Process, template: Object) -> Ob
     return merge(template, {"metadata": owner.metadata(owner.name_of(attempt, process.name), attempt)})
 
 
+def resource_claim(owner: Owner, attempt: int, process: Process) -> Object:
+    """Asks for the very cards that the process was planned on."""
+    requests = []
+    for index, resource in enumerate(process.claimed):
+        expression = f'device.attributes["{DRIVER}"].uuid == "{claimed_uuid(resource)}"'
+        exactly = {"deviceClassName": DRIVER, "selectors": [{"cel": {"expression": expression}}]}
+        requests.append({"name": f"card-{index}", "exactly": exactly})
+    metadata = owner.metadata(owner.name_of(attempt, process.name), attempt)
+    return {"metadata": metadata, "spec": {"devices": {"requests": requests}}}
+
+
 def holdings(placed: Iterable[tuple[Process, Object]]) -> list[Holding]:
+    """What these pods take of each node."""
     by_node: dict[str, Counter[str]] = defaultdict(Counter)
     output = None
     for process, template in placed:
         output = process.node if process.name == COORDINATOR else output
-        by_node[process.node or ""].update(effective_requests(template["spec"]) | {"pods": 1})
+        requests = effective_requests(template["spec"]) | dict.fromkeys(process.claimed, 1)
+        by_node[process.node or ""].update(requests | {"pods": 1})
     return [Holding(node=node, requests=by_node[node], output=node == output or None) for node in sorted(by_node)]
 
 
-def _resources(process: Process, own: Object) -> Object:
-    """A request or limit of the user's replaces the planner's figure."""
-    planned = {"cpu": (process.cpu_millis, "m"), "memory": (process.ram_mib, "Mi")}
-    given = {*(own.get("requests") or ()), *(own.get("limits") or ())}
-    requests = {name: f"{count}{unit}" for name, (count, unit) in planned.items() if count and name not in given}
-    return {"requests": requests, "limits": {name: str(count) for name, count in process.devices.items()}}
+def _resources(process: Process, own: Object, limits: Limits) -> Object:
+    planned = {"cpu": process.cpu_millis, "memory": process.ram_mib * 2**20}
+    slack = _PROFILE_LIMIT_SLACK if process.role == "profile" else _LIMIT_SLACK
+    requests, ceilings = requirements(planned, own, limits, slack)
+    devices = {name: str(count) for name, count in process.devices.items() if name not in process.claimed}
+    resources: Object = {"requests": requests, "limits": ceilings | devices}
+    if process.claimed:
+        resources["claims"] = [*(own.get("claims") or ()), {"name": _CLAIM}]
+    return resources
 
 
 def _affinity(own: Object, node: str) -> Object:

@@ -16,7 +16,7 @@ def processes(probing: Probing) -> list[Process]:
             probe.node,
             probe.image,
             PROFILE_CPU_MILLIS,
-            PROFILE_RAM_MIB,
+            probe.ram_mib or PROFILE_RAM_MIB,
             {probe.resource: probe.cards} if probe.resource else {},
         )
         for name, probe in probing.probes.items()

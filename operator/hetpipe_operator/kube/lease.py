@@ -12,10 +12,12 @@ log = logging.getLogger(__name__)
 
 
 class NotLeader(Exception):
-    pass
+    """This replica no longer holds the Lease, so it must not write."""
 
 
 class Lease:
+    """One replica's hold on the Lease."""
+
     def __init__(self, api: Api, namespace: str, name: str, holder: str, seconds: int, owners: list[Object]) -> None:
         self._api, self._namespace, self._name = api, namespace, name
         self._holder, self._seconds, self._owners = holder, seconds, owners

@@ -20,6 +20,8 @@ class Priority(IntEnum):
 
 
 class WorkQueue:
+    """`take` blocks until a key is due, and `done` gives it back with the time after which it is due again."""
+
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._lanes: list[dict[Key, None]] = [{} for _ in Priority]

@@ -1,4 +1,5 @@
-"""Has a job's model and the nodes' links measured, and remembers the results.
+"""What is known about a job's model, its images and the nodes' links, and what is still to be measured.
 
-Read `coverage` (what is still unmeasured), `rounds`, `links`, then `cache`.
+Read `coverage`, then `fingerprint` (when a profile may be reused), `images`, `links` and `cache`. The pods that measure
+are watched by `attempts.profile_round`.
 """

@@ -49,6 +49,8 @@ def entry_name(kind: str, *key: object) -> str:
 
 
 class Cache:
+    """Entries by name. Beyond `MOST_ENTRIES` the oldest go."""
+
     def __init__(self, api: Api, namespace: str, owners: list[Object]) -> None:
         self._api, self._namespace, self._owners = api, namespace, owners
 

@@ -1,5 +1,6 @@
 """Decides when a job starts, and on which cards.
 
-Start with `admission`. It finds `candidates` from the cluster's `usage`, waits its turn in the `queue`, asks
-`planning`, and records the result in `commitment`.
+Start with `admission`. After the `preflight`, it finds `candidates` from the cluster's `usage` and `volumes`, passes
+the `gate` (which is open, or `kueue`), waits its turn in the `queue`, asks `planning`, and records the result in
+`commitment`. `autoscaling` asks for cards that do not exist yet.
 """

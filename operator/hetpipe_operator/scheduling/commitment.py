@@ -1,63 +1,28 @@
 """Turns a plan, or a round of profile pods, into the job's next attempt."""
 
-import secrets
-
-from hetpipe_core.api.status import AttemptStatus, PlanBrief
+from hetpipe_core.api.status import AttemptStatus, CachedProfile, PlanBrief
+from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.attempt import Attempt
 from hetpipe_core.formats.plan import Plan, WorkerPlan
-from hetpipe_core.formats.probing import Probing
-from hetpipe_core.kube_api import ApiError
-from hetpipe_operator.attempts import orders
-from hetpipe_operator.builders.pods import holdings, orders_name
-from hetpipe_operator.builders.training import make_attempt
-from hetpipe_operator.context import ReconcileContext, Wait
+from hetpipe_core.kube_api import Api, ApiError
+from hetpipe_operator.builders.orders import Orders, digest, templates
+from hetpipe_operator.builders.pods import holdings, orders_config_map, orders_name
+from hetpipe_operator.job.decision import Decision, Wait, again, enter, update
+from hetpipe_operator.job.notes import Notes
+from hetpipe_operator.job.view import JobView, spec_digest
 from hetpipe_operator.kube.workqueue import Key
-from hetpipe_operator.profiling.coverage import Survey
 from hetpipe_operator.scheduling import preflight
-from hetpipe_operator.scheduling.usage import Reservation
+from hetpipe_operator.scheduling.holders import Reservation
+from hetpipe_operator.scheduling.world import World
 
 _WORKERS_SHOWN = 16
+_MOST_BYTES = 2**20
 
 Seen = dict[Key, Reservation]
 """The reservations that there were when planning began."""
 
 
-def commit_plan(job: ReconcileContext, plan: Plan, survey: Survey, seen: Seen) -> None:
-    number = _next_number(job, training=True)
-    commit(job, make_attempt(job.owner, number, job.spec, plan, secrets.token_hex(16)), survey, seen)
-
-
-def commit(job: ReconcileContext, told: orders.Orders, survey: Survey, seen: Seen) -> None:
-    trains = isinstance(told, Attempt)
-    attempt = AttemptStatus(
-        number=(number := _next_number(job, trains)),
-        step="Training" if trains else "Profiling",
-        state="Planned",
-        since=job.now,
-        digest=orders.digest(told),
-        holdings=holdings(orders.templates(job, number, told)),
-        cached_profiles=list(survey.cached.values()) if trains else [],
-    )
-    job.again(0)
-    if not _reserve(job, attempt, seen):
-        return
-    try:
-        orders.store(job, number, told)
-    except ApiError as error:
-        if not error.refusal:
-            raise
-        job.again_in = job.settings.retry_seconds
-        raise Wait(*preflight.explain(error)) from None
-    job.update(attempt=attempt)
-    job.notes.begin_anew()
-    if isinstance(told, Attempt):
-        _describe(job, told.plan)
-        job.in_line = False
-    else:
-        job.enter("Profiling", profiling_message(told))
-
-
-def _next_number(job: ReconcileContext, training: bool) -> int:
+def next_number(job: JobView, training: bool) -> int:
     """Training keeps the number of the profiling that led to it."""
     last = job.status.attempt
     if last is None:
@@ -66,31 +31,98 @@ def _next_number(job: ReconcileContext, training: bool) -> int:
     return last.number + (not training or last.step == "Training" or failed)
 
 
-def _reserve(job: ReconcileContext, attempt: AttemptStatus, seen: Seen) -> bool:
+def commit(
+    job: JobView,
+    orders: Orders,
+    cached: list[CachedProfile],
+    workload_uid: str | None,
+    seen: Seen,
+    world: World,
+    notes: Notes,
+) -> Decision:
+    """Reserves what the orders need and stores them. If another job was quicker, this one is planned again."""
+    trains, text = isinstance(orders, Attempt), orders.model_dump_json()
+    if len(text.encode()) > _MOST_BYTES:
+        raise HetPipeError("the plan does not fit in a ConfigMap; lower spec.devices.max, or shorten spec.args")
+    number = next_number(job, trains)
+    attempt = AttemptStatus(
+        number=number,
+        step="Training" if trains else "Profiling",
+        state="Planned",
+        since=job.now,
+        digest=digest(text),
+        holdings=holdings(templates(job.owner, number, orders, preflight.read_limits(job, world.api))),
+        cached_profiles=cached,
+        spec_digest=spec_digest(job.spec),
+        workload_uid=workload_uid,
+    )
+    if not _reserve(job, attempt, seen, world):
+        return Decision(queued=True, again_in=world.settings.poll_seconds / 10)
+    try:
+        _store(job, number, trains, text, world.api)
+    except ApiError as error:
+        if not error.refusal:
+            raise
+        raise Wait(*preflight.explain(error), world.settings.retry_seconds) from None
+    notes.orders = (attempt.digest, orders)
+    decision = update(attempt=attempt) + again(0)
+    if isinstance(orders, Attempt):
+        return decision + _describe(job, orders) + enter("Starting", starting_message(orders))
+    return decision + enter("Profiling", starting_message(orders)) + Decision(queued=True)
+
+
+def starting_message(orders: Orders) -> str:
+    if isinstance(orders, Attempt):
+        return f"Starting attempt {orders.number}: {size(orders.plan)}"
+    cards = {p.product or (f"the cards of {p.node}" if p.resource else "a CPU") for p in orders.probes.values()}
+    return f"Measuring the model on {', '.join(sorted(cards))}"
+
+
+def size(plan: Plan) -> str:
+    device = {"gpu": "GPU", "emulated": "emulated GPU", "cpu": "CPU stage"}[plan.device_kind]
+    workers, stages = len(plan.workers), len(plan.stages)
+    return f"{workers} worker{'s' * (workers != 1)} on {stages} {device}{'s' * (stages != 1)}"
+
+
+def _reserve(job: JobView, attempt: AttemptStatus, seen: Seen, world: World) -> bool:
     """A slow plan overlaps with others. Of two that want the same room or volume, the later one plans again."""
-    wanted = Reservation.of(job.owner.uid, attempt, job.spec.output.claim_name if job.spec.output else None)
+    cluster, wanted = world.cluster, Reservation.of(job.raw, attempt)
+    assert wanted is not None
     nodes = {holding.node for holding in attempt.holdings}
-    with job.cluster.lock:
-        news = [(key, other) for key, other in job.cluster.reserved().items() if seen.get(key) != other]
+    with cluster.lock:
+        news = [(key, other) for key, other in cluster.reserved().items() if seen.get(key) != other]
         neighbours = any(holding.node in nodes for _, other in news for holding in other.holdings)
-        if neighbours and not job.cluster.has_room(attempt.holdings):
+        if neighbours and not cluster.has_room(attempt.holdings):
             return False
         for key, other in news:
             if key[0] == job.key[0] and other.claim and wanted.claim and other.claim[0] == wanted.claim[0]:
                 return False
-        offer, pools = job.line.offer(job.key) or {}, set(job.line.pools(job.key))
+        standing, pools = world.queue.standing(job.key), set(world.queue.pools(job.key))
+        offer = standing.offer if standing else {}
         for holding in attempt.holdings:
             for resource, count in holding.requests.items():
                 if (holding.node, resource) in pools and count > offer.get((holding.node, resource), 0):
-                    job.again_in = job.settings.poll_seconds / 10
                     return False
-        job.cluster.reserve(job.key, wanted)
+        cluster.reserve(job.key, wanted)
         if attempt.step == "Training":
-            job.line.leave(job.key)
+            world.queue.leave(job.key)
     return True
 
 
-def _describe(job: ReconcileContext, plan: Plan) -> None:
+def _store(job: JobView, number: int, trains: bool, text: str, api: Api) -> None:
+    # One of this name is left by an operator that died before it could write the status.
+    stale = {orders_name(job.owner, number, trains)}
+    if old := job.status.attempt:
+        stale.add(orders_name(job.owner, old.number, training=False))
+    if trains and job.status.plan:
+        stale.add(job.status.plan.config_map)
+    for name in stale:
+        api.delete(job.at("configmaps", name))
+    api.create(job.at("configmaps"), orders_config_map(job.owner, number, trains, text))
+
+
+def _describe(job: JobView, orders: Attempt) -> Decision:
+    plan = orders.plan
     brief = PlanBrief(
         workers=[_worker_line(worker) for worker in plan.workers[:_WORKERS_SHOWN]],
         mode=plan.sync.mode,
@@ -98,25 +130,10 @@ def _describe(job: ReconcileContext, plan: Plan) -> None:
         wave_length=plan.sync.wave_length,
         samples_per_wave=plan.sync.samples_per_wave,
         samples_per_second=float(f"{plan.samples_per_second:.4g}"),
-        config_map=orders_name(job.owner, job.attempt.number, training=True),
+        config_map=orders_name(job.owner, orders.number, training=True),
+        division=plan.division,
     )
-    job.update(plan=brief, workers=len(plan.workers), gpus=0 if plan.device_kind == "cpu" else len(plan.stages))
-    job.enter("Starting", starting_message(job, plan))
-
-
-def profiling_message(told: Probing) -> str:
-    cards = {p.product or (f"the cards of {p.node}" if p.resource else "a CPU") for p in told.probes.values()}
-    return f"Measuring the model on {', '.join(sorted(cards))}"
-
-
-def starting_message(job: ReconcileContext, plan: Plan) -> str:
-    return f"Starting attempt {job.attempt.number}: {size(plan)}"
-
-
-def size(plan: Plan) -> str:
-    device = {"gpu": "GPU", "emulated": "emulated GPU", "cpu": "CPU stage"}[plan.device_kind]
-    workers, stages = len(plan.workers), len(plan.stages)
-    return f"{workers} worker{'s' * (workers != 1)} on {stages} {device}{'s' * (stages != 1)}"
+    return update(plan=brief, workers=len(plan.workers), gpus=0 if plan.device_kind == "cpu" else len(plan.stages))
 
 
 def _worker_line(worker: WorkerPlan) -> str:

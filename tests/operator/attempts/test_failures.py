@@ -162,3 +162,26 @@ def test_a_card_that_a_stage_cannot_use_is_left_out(site, job):
     status = job.restarts()
     assert (status["failures"], job.nodes, status["leftOut"][0]["node"]) == (0, ["a"], site.node("b"))
     assert "the driver is too old" in status["leftOut"][0]["message"]
+
+
+def test_running_out_of_ram_brings_more_ram_and_leaves_the_cards_budget_alone(site):
+    site.add_nodes("a", gpus=1)
+    job = site.apply()
+    job.reaches("Running")
+    first = job.attempt.plan.stages[0].ram_mib
+    job.end("stage-0-0", terminated={"exitCode": 137, "reason": "OOMKilled"})
+    job.restarts(1)
+
+    message = "Container hetpipe was using 9000000Ki, request is 900Mi, has larger consumption of memory. "
+    target = {"type": "DisruptionTarget", "status": "True", "reason": "TerminationByKubelet", "message": message}
+    site.kubelet.set_status(job.pod("stage-0-0"), phase="Failed", reason="Evicted", conditions=[target])
+    status = job.restarts(2)
+    assert (status["outOfRam"], status["outOfMemory"], status["failures"]) == (2, 0, 2)
+    assert job.pod("stage-0-0")["spec"]["containers"][0]["resources"]["requests"]["memory"] == f"{int(first * 2.25)}Mi"
+
+
+def test_a_stalled_stage_is_named_with_its_stack(site, job):
+    job.end("stage-0-0", "Silent", culprit="stage-0-0", message="600 s in a pass", traceback="File task.py, line 9")
+    last = job.reaches("Failed")["lastInterruption"]
+    assert (last["reason"], last["traceback"], last["counted"]) == ("Silent", "File task.py, line 9", True)
+    assert "stage-0-0" in last["message"]

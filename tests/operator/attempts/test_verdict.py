@@ -1,6 +1,6 @@
 import pytest
 
-from hetpipe_core.formats.attempt import Outcome
+from hetpipe_core.formats.attempt import Outcome, Progress
 from hetpipe_operator import labels
 from hetpipe_operator.attempts.pod_state import PodState, seconds
 from hetpipe_operator.attempts.verdict import judge
@@ -29,7 +29,14 @@ FAILED_SETUP = {
     "phase": "Failed",
     "initContainerStatuses": [{"name": "setup", "state": {"terminated": {"exitCode": 2}}}],
 }
+OVER_REQUEST = {
+    "reason": "Evicted",
+    "message": "The node was low on resource: memory. Threshold quantity: 100Mi, available: 9Mi. "
+    "Container hetpipe was using 9000Ki, request is 1Mi, has larger consumption of memory. ",
+}
 CASES = {
+    "evicted for its own use of RAM": (RUNNING, EVICTED | OVER_REQUEST | ended("Stopped"), "", ("OutOfMemory", "job")),
+    "a stage that has stalled": (ended("Silent", culprit="stage-0-0"), ended("PeerLost", -1), "", ("Silent", "job")),
     "nothing has ended": (RUNNING, RUNNING, "", None),
     "a stage that is done may be lost": (RUNNING, ended("Succeeded"), "b", None),
     "the earlier of two failures": (ended("Storage", 2), ended("UserCode", 1), "", ("UserCode", "job")),
@@ -65,3 +72,15 @@ def test_the_first_cause_decides(first, second, lost, expected):
     }
     cause = judge(PROCESSES, pods, lambda node: node == lost, None)
     assert (cause and (cause.reason, cause.blame)) == expected
+
+
+def test_an_outcome_that_the_kubelet_cut_off_anywhere_keeps_its_cause_and_shows_no_wrong_figure():
+    progress = Progress(training=True, samples=123456)
+    whole = Outcome(process="p", reason="UserCode", message='a "bad" é', traceback="t" * 9, time=1e9, progress=progress)
+    text = whole.model_dump_json()
+    for length in range(text.index("UserCode") + len('UserCode"'), len(text)):
+        status = ended(message=text[:length], finishedAt=NOON)
+        found = PodState({"metadata": {"name": "p", "labels": {}}, "spec": {}, "status": status}).outcome
+        assert (found.reason, whole.message.startswith(found.message)) == ("UserCode", True)
+        assert found.time in (whole.time, seconds(NOON))
+        assert found.progress is None

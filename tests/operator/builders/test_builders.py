@@ -6,10 +6,13 @@ from hypothesis import strategies as st
 
 from hetpipe_core.api.manifest import parse_spec
 from hetpipe_core.api.pod_template import main_container, merge
+from hetpipe_core.formats.plan import Plan, ServerPlan, StagePlan, WorkerPlan, resolve_sync
+from hetpipe_core.gpus.objects import amounts
 from hetpipe_operator import labels
 from hetpipe_operator.builders import training
-from hetpipe_operator.builders.owner import Owner
 from hetpipe_operator.builders.pods import Process
+from hetpipe_operator.builders.resources import Limits, requirements
+from hetpipe_operator.job.owner import Owner
 from tests.operator.models import GPU, job_object
 
 OWNER = Owner("team", "demo", "uid-1")
@@ -125,3 +128,40 @@ def test_merging_changes_neither_template():
     under, over = {"spec": {"containers": [{"name": "a"}]}}, {"spec": {"containers": [{"name": "a", "image": "b"}]}}
     assert merge(under, over) == over
     assert under == {"spec": {"containers": [{"name": "a"}]}}
+
+
+def test_pods_keep_out_of_meshes_and_tell_autoscalers_to_leave_them_unless_the_template_says_otherwise():
+    marks = build(STAGE)["metadata"]
+    assert marks["labels"]["sidecar.istio.io/inject"] == "false"
+    assert marks["annotations"]["karpenter.sh/do-not-disrupt"] == "true"
+    own = {"sidecar.istio.io/inject": "true", "karpenter.sh/do-not-disrupt": "false"}
+    marks = build(STAGE, metadata={"annotations": own})["metadata"]
+    assert "sidecar.istio.io/inject" not in marks["labels"]
+    assert marks["annotations"].items() >= own.items()
+
+
+AMOUNTS = st.integers(1, 64_000)
+
+
+@given(AMOUNTS, AMOUNTS, st.none() | AMOUNTS, st.none() | st.integers(1, 4))
+def test_a_planned_request_always_passes_a_limit_range_that_has_room_for_it(planned, default, spare, ratio):
+    most = spare and max(planned, default) + spare
+    limits = Limits({"cpu": default}, {}, {"cpu": most} if most else {}, {"cpu": ratio} if ratio else {})
+    request, limit = (amounts(part)["cpu"] for part in requirements({"cpu": planned}, {}, limits, slack=2))
+    assert planned == request <= limit <= min(most or limit, (ratio or limit) * request)
+
+
+@pytest.mark.parametrize(("checkpoint_mib", "seconds"), [(None, 1253), (4000, 273)])
+def test_the_grace_period_follows_what_is_written(checkpoint_mib, seconds):
+    """Eight workers of 350M parameters. Release 1 writes each worker's optimizer, and its plans give no size."""
+    stage = StagePlan(node="a", product=None, first_layer=0, last_layer=0, memory_mib=1, span=(0, 350_000_000))
+    plan = Plan(
+        device_kind="cpu",
+        in_flight=1,
+        samples_per_second=64,
+        sync=resolve_sync(parse_spec(job_object("demo")["spec"]), 1, 64),
+        workers=[WorkerPlan(batch_size=8, stages=[stage])] * 8,
+        servers=[ServerPlan(node="a", shard=[])],
+        checkpoint_mib=checkpoint_mib,
+    )
+    assert training.grace_seconds(plan) == seconds

@@ -58,6 +58,7 @@ def test_jobs_start_by_priority_then_age_and_small_ones_do_not_starve_a_large_on
     operator.start()
     urgent.finish()
     large.until(lambda status: "1 free" in status["message"])
+    small.until(lambda status: status["waiting"] == "Queued: place 2, held by others (1)")
     small.stays()
     assert small.pods_ever("stage") == large.pods_ever("stage") == []
 

@@ -8,6 +8,8 @@ from hetpipe_operator import labels
 
 
 class Owner(NamedTuple):
+    """Gives each object of a job its name, its labels and its owner reference."""
+
     namespace: str
     name: str
     uid: str
