@@ -9,6 +9,7 @@ from hetpipe.cli import main
 from hetpipe.cli.fetch import is_wanted
 from hetpipe_core.errors import HetPipeError
 from hetpipe_operator import labels
+from tests.apiserver import wait_for
 from tests.operator.kubelet import label
 
 FOLDER = "runs/it's $(one)"
@@ -98,6 +99,28 @@ def test_what_cannot_be_fetched_is_explained(site, streams, job, tmp_path, capsy
 
     readers = [pod for pod in site.kubelet.seen.values() if label(pod, labels.ROLE) == "fetch"]
     assert all(site.node("a") in json.dumps(pod["spec"]["affinity"]) for pod in readers)
+
+
+def test_on_a_cluster_that_assigns_users_the_reading_pod_names_none(site, job, tmp_path):
+    job.finish()
+    rule = {"apiGroups": [""], "apiVersions": ["v1"], "operations": ["CREATE"], "resources": ["pods"]}
+    here = {"matchLabels": {"kubernetes.io/metadata.name": site.name}}
+    policy = {
+        "matchConstraints": {"resourceRules": [rule], "namespaceSelector": here},
+        "validations": [{"expression": "!has(object.spec.securityContext.runAsUser)", "message": "no runAsUser"}],
+    }
+    binding = {"policyName": site.name, "validationActions": ["Deny"]}
+    for plural, spec in (("validatingadmissionpolicies", policy), ("validatingadmissionpolicybindings", binding)):
+        body = {"metadata": {"name": site.name}, "spec": spec}
+        site.create_in_cluster(f"/apis/admissionregistration.k8s.io/v1/{plural}", body)
+
+    def fetched_with_no_user():
+        """The policy takes a moment to come into force."""
+        assert main(["fetch", "job", str(tmp_path / "out"), "-n", site.name]) == 0
+        readers = [pod for pod in site.kubelet.seen.copy().values() if label(pod, labels.ROLE) == "fetch"]
+        return any("runAsUser" not in pod["spec"]["securityContext"] for pod in readers)
+
+    wait_for(fetched_with_no_user, "a pod that names no user")
 
 
 @pytest.mark.parametrize("name", ["../x", "/etc/x", "a/../../x", "..\\x", ""])

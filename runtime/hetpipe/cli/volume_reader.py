@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,10 +14,10 @@ from kubernetes import client, stream
 from hetpipe.cli.cluster import Cluster
 from hetpipe.launch.pod import files
 from hetpipe_core.api.job import GROUP
-from hetpipe_core.api.pod_template import MAIN_CONTAINER, Object, main_container, merge, with_defaults
+from hetpipe_core.api.pod_template import ASSIGNED_USER, MAIN_CONTAINER, Object, main_container, merge, with_defaults
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.gpus import GPU_TOLERATION
-from hetpipe_core.kube_api import TRANSIENT
+from hetpipe_core.kube_api import TRANSIENT, ApiError
 
 MOUNT = "/hetpipe/output"
 RIGHTS = "the right to create and exec into pods in the namespace, as in the `edit` role"
@@ -43,7 +44,7 @@ class VolumeFolder:
     """An owner reference."""
 
 
-def reader_pod(source: VolumeFolder, node: str | None) -> Object:
+def reader_pod(source: VolumeFolder, node: str | None, assigned_user: bool = False) -> Object:
     """It runs as the servers did, so it can read their files, but has none of their other containers or volumes."""
     own, own_main = source.template.get("spec") or {}, main_container(source.template)
     main: Object = {
@@ -69,6 +70,7 @@ def reader_pod(source: VolumeFolder, node: str | None) -> Object:
     metadata = {
         "generateName": "hetpipe-fetch-",
         "labels": {f"{GROUP}/role": "fetch"},
+        "annotations": ASSIGNED_USER if assigned_user else {},
         "ownerReferences": [source.job] if source.job else [],
     }
     return with_defaults(merge({"spec": {key: own.get(key) for key in _KEPT}}, {"metadata": metadata, "spec": spec}))
@@ -115,14 +117,24 @@ class ReaderPod:
 
 @contextmanager
 def open_reader(cluster: Cluster, source: VolumeFolder, seconds: float) -> Iterator[ReaderPod]:
-    pod = cluster.api.create(cluster.at("pods"), reader_pod(source, _node_of_claim(cluster, source.claim)))
-    name = pod["metadata"]["name"]
+    name = _create_pod(cluster, source)["metadata"]["name"]
     try:
         _await_start(cluster, name, seconds)
         yield ReaderPod(cluster, name)
     finally:
         with suppress(*TRANSIENT):  # it also ends by itself
             cluster.api.delete(cluster.at("pods", name))
+
+
+def _create_pod(cluster: Cluster, source: VolumeFolder) -> Object:
+    """A cluster that assigns users itself, as OpenShift does, refuses a pod that names one."""
+    node = _node_of_claim(cluster, source.claim)
+    try:
+        return cluster.api.create(cluster.at("pods"), reader_pod(source, node))
+    except ApiError as error:
+        if not (error.refusal and re.search("runAsUser|runAsGroup|fsGroup", str(error))):
+            raise
+    return cluster.api.create(cluster.at("pods"), reader_pod(source, node, assigned_user=True))
 
 
 def _command(*words: str) -> list[str]:
