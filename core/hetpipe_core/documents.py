@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.yaml_tree import MAX_DEPTH, KubectlLoader
+from hetpipe_core.yaml_loader import MAX_DEPTH, KubectlLoader
 
 MAX_BYTES = 512 * 2**20
 """Enough for the nodes and pods of a cluster with some 30,000 pods."""

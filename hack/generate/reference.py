@@ -7,9 +7,9 @@ from string import Template
 
 from hack.generate.crd import spec_schema, status_schema
 from hack.generate.schema import Schema
-from hetpipe_core import documents, yaml_tree
+from hetpipe_core import documents, yaml_loader
 from hetpipe_core.api import manifest
-from hetpipe_core.api.job import EDITABLE_ALWAYS, EDITABLE_WHILE_SUSPENDED
+from hetpipe_core.api.job import EDITABLE_ALWAYS, EDITABLE_UNTIL_FINISHED, EDITABLE_WHILE_SUSPENDED
 
 _TYPES = {"string": "text", "integer": "integer", "number": "number", "boolean": "boolean", "object": "mapping"}
 
@@ -25,11 +25,12 @@ def reference_page() -> str:
         spec="\n\n".join(sections),
         status=_markdown(["Field", "Type", "Meaning"], status),
         always=", ".join(f"`{name}`" for name in EDITABLE_ALWAYS),
+        unfinished=", ".join(f"`{name}`" for name in EDITABLE_UNTIL_FINISHED),
         suspended=", ".join(f"`{name}`" for name in EDITABLE_WHILE_SUSPENDED),
         manifest_mib=manifest.MAX_MANIFEST_BYTES // 2**20,
         file_mib=documents.MAX_BYTES // 2**20,
-        depth=yaml_tree.MAX_DEPTH,
-        aliased_mb=yaml_tree.MAX_ALIASED // 10**6,
+        depth=yaml_loader.MAX_DEPTH,
+        aliased_mb=yaml_loader.MAX_ALIASED // 10**6,
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from hetpipe_core.documents import parse_documents
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.yaml_tree import MAX_DEPTH, plain_scalar
+from hetpipe_core.yaml_loader import MAX_DEPTH, plain_scalar
 
 _EXCLUSIVE = {"epochs": "minibatches", "minibatches": "epochs"}
 

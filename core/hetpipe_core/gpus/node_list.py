@@ -1,4 +1,5 @@
 """Reads the output of `kubectl get nodes,pods -A -o yaml`, or a file that someone has typed in its form.
+On a cluster with Dynamic Resource Allocation it also lists `resourceslices,resourceclaims`.
 
 The API server has checked what the operator sees, but nobody has checked a file. A slip that would silently change the
 free cards is therefore refused here.
@@ -13,12 +14,14 @@ from typing import Any
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.documents import read_documents
 from hetpipe_core.errors import HetPipeError
+from hetpipe_core.gpus.dra import Claim, Slice
 from hetpipe_core.gpus.inventory import Inventory, take_inventory
 from hetpipe_core.gpus.objects import Node, Pod
 
 MAX_BYTES = 512 * 2**20
 _ADVICE = "give the output of `kubectl get nodes,pods -A -o yaml`"
 
+_KINDS: dict[str, Any] = {"Node": Node, "Pod": Pod, "ResourceSlice": Slice, "ResourceClaim": Claim}
 _METADATA = {"name": None, "namespace": None, "labels": None, "annotations": None}
 _AMOUNTS = dict.fromkeys(("cpu", "memory", "nvidia.com/gpu", "amd.com/gpu"))
 _RESOURCES = {"requests": _AMOUNTS, "limits": _AMOUNTS}
@@ -47,14 +50,15 @@ _SECTIONS = ("metadata", "spec", "status")
 
 
 def read_inventory(path: Path, spec: JobSpec | None = None) -> Inventory:
-    found: dict[str, dict[object, Any]] = {"Node": {}, "Pod": {}}
+    found: dict[str, dict[object, Any]] = {kind: {} for kind in _KINDS}
     for position, (written, raw) in enumerate(_objects(path, read_documents(path, max_bytes=MAX_BYTES)), start=1):
         if (kind := _kind(written, raw, f"{path}: item {position}")) is None:
             continue
         try:
-            _check_fields(raw, _READ[kind], "")
-            _check_indentation(raw, _READ[kind])
-            item = Node.of(raw) if kind == "Node" else Pod.of(raw)
+            if kind in _READ:
+                _check_fields(raw, _READ[kind], "")
+                _check_indentation(raw, _READ[kind])
+            item = _KINDS[kind].of(raw)
             metadata = raw.get("metadata") or {}
             identity = (metadata.get("namespace"), str(metadata["name"])) if metadata.get("name") else position
             if found[kind].setdefault(identity, item) != item:
@@ -70,7 +74,8 @@ def read_inventory(path: Path, spec: JobSpec | None = None) -> Inventory:
     for pod in found["Pod"].values():
         if pod.node and pod.node not in names and (meant := pod.node.strip().lower()) in names:
             raise HetPipeError(f"{path}: a pod has the nodeName {pod.node!r}, but that node is named {meant!r}")
-    return take_inventory(found["Node"].values(), list(found["Pod"].values()), spec)
+    nodes, pods, slices, claims = (list(found[kind].values()) for kind in _KINDS)
+    return take_inventory(nodes, pods, spec, slices=slices, claims=claims)
 
 
 def _objects(path: Path, documents: Iterable[Any]) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -89,12 +94,12 @@ def _objects(path: Path, documents: Iterable[Any]) -> Iterator[tuple[str, dict[s
 
 
 def _kind(written: str, raw: dict[str, Any], where: str) -> str | None:
-    """Node or Pod, or None for an object that holds no cards, such as a DaemonSet."""
-    if written in _READ:
+    """The kind, or None for an object that neither has nor holds cards, such as a DaemonSet."""
+    if written in _KINDS:
         return written
     if not written:
         raise HetPipeError(f"{where} has no `kind`; write `kind: Node` or `kind: Pod`, or look for a stray `---`")
-    meant = _meant(written, tuple(_READ))
+    meant = _meant(written, tuple(_KINDS))
     if isinstance(raw.get("status"), dict) and "allocatable" in raw["status"]:
         meant = "Node"
     if isinstance(raw.get("spec"), dict) and {"containers", "nodeName"} <= raw["spec"].keys():

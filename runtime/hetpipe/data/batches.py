@@ -51,13 +51,6 @@ def to_device(batch: Any, device: torch.device) -> Any:
     return map_leaves(batch, lambda _, leaf: leaf.to(device, non_blocking=True) if isinstance(leaf, Tensor) else leaf)
 
 
-def first_samples(task: Task, seed: int) -> Any:
-    """The same as `sampling.first_samples`."""
-    from hetpipe.data import sampling
-
-    return sampling.first_samples(task, seed)
-
-
 def _fields(value: Any) -> list[str]:
     if isinstance(value, Tensor | nn.Module | type):
         return []

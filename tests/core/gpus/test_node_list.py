@@ -1,9 +1,11 @@
+import json
 import re
 
 import pytest
 
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.gpus.node_list import read_inventory
+from tests.operator.models import resource_slice
 
 NODE = """\
 kind: Node
@@ -43,6 +45,14 @@ def test_objects_count_once_and_other_kinds_are_passed_over(read):
     assert read(BOTH.replace("cpu: 16", "cpu: 16, nvidia.com/vgpu: 0, nvidia.com/gpumem: 0")) == read(BOTH)
     assert read(f"{BOTH}---\n{BOTH}---\nkind: PodMonitor\nspec: {{}}") == read(BOTH)
     assert read(f"{BOTH}---\n{POD.replace('team', 'other')}") != read(BOTH)
+
+
+def test_resource_slices_give_cards_and_claims_hold_them(read):
+    cards = {"kind": "ResourceSlice", **resource_slice("a", [("Tesla T4", "15Gi")] * 3)}
+    held = {"devices": {"results": [{"driver": "gpu.nvidia.com", "pool": "a", "device": "gpu-1"}]}}
+    claim = {"kind": "ResourceClaim", "metadata": {"name": "c"}, "status": {"allocation": held}}
+    documents = [NODE.replace("nvidia.com/gpu: 4, ", ""), json.dumps(cards), json.dumps(claim)]
+    assert [sum(gpus.free for gpus in read("\n---\n".join(documents[:end])).gpus) for end in (2, 3)] == [3, 2]
 
 
 @pytest.mark.parametrize(
