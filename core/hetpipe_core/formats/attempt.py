@@ -19,8 +19,8 @@ STORE_PORT = 29500
 HTTP_PORT = 9400
 PROGRESS_PATH = "/v1/progress"
 TERMINATION_LOG = "/dev/termination-log"
-TERMINATION_BYTES = 3000
-"""Kubernetes keeps 4 KiB of a container's message, and less when the pod has over three containers."""
+TERMINATION_BYTES = 2000
+"""The kubelet shares 12 KiB among a pod's containers, so this stays whole with up to six."""
 
 
 class StageId(NamedTuple):

@@ -32,7 +32,6 @@ def open_model(
         device=device,
         division=plan.division,
         example=example,
-        direct_ties=True,
     )
     span = (model.first_value, model.first_value + sum(weight.numel() for weight in model.trainable.values()))
     if span != stage.span:
