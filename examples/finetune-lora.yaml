@@ -20,6 +20,7 @@ spec:
   evaluation:
     everyMinibatches: 10
   output:
+    claimName: results                          # on a cluster; `hetpipe run` writes to --out
     weights: trainable
   devices:
     kind: cpu
