@@ -29,12 +29,17 @@ def set_mode(model: nn.Module, training: bool) -> None:
 
     Those are the ones under a parent in training mode. So nothing else may switch the model before the first call.
     """
+    spared = spared_modules(model)
+    model.train(training)
+    for module in spared if training else ():
+        module.eval()
+
+
+def spared_modules(model: nn.Module) -> list[nn.Module]:
     if model not in _left_in_eval_mode:
         children = [child for parent in model.modules() if parent.training for child in parent.children()]
         _left_in_eval_mode[model] = [child for child in children if not child.training and _is_frozen(child)]
-    model.train(training)
-    for module in _left_in_eval_mode[model] if training else ():
-        module.eval()
+    return _left_in_eval_mode[model]
 
 
 def _is_frozen(module: nn.Module) -> bool:

@@ -140,7 +140,7 @@ def run(stages, purpose, batch):
             weight.data = trainable(stages)[name].detach().clone()
     with torch.set_grad_enabled(purpose == "train"):
         calls = [functools.partial(stage.run, purpose, graph) for stage in stages]
-        results = through(calls, inputs) if len(stages) > 1 else calls[0](inputs)
+        results = through(calls, inputs)
     for stage in stages:
         for name, weight in stage.shared.items():
             owned = trainable(stages)[name]
@@ -178,6 +178,7 @@ def state_of(stages):
 
 def assert_runs_as_eager(stages, task, purpose, batch, tolerance=1e-12):
     expected = eager_outcome(task, ModelTensors(task.model), purpose, batch)
+    seed_everything(1)
     found = outcome(run(stages, purpose, batch), trainable(stages), {})
     for part in ("results", "gradients"):
         torch.testing.assert_close(found[part], expected[part], rtol=tolerance, atol=tolerance, check_device=False)

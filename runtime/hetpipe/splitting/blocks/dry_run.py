@@ -76,7 +76,7 @@ class DryRun(Steps):
     def __init__(self, task: Task, tensors: ModelTensors, blocks: Sequence[Block], kernels: DryKernels) -> None:
         super().__init__(blocks)
         self._task, self._tensors, self._kernels = task, tensors, kernels
-        self.tape = Tape(tensors, tensors.names, CPU)
+        self.tape = Tape(tensors, tensors.names, CPU, strict=True)
         self.notes: list[Note] = []
         self.values: list[Value] = []
         self.changed: set[str] = set()
@@ -203,7 +203,7 @@ class Rehearsal(Steps):
 
     def __init__(self, tensors: ModelTensors, blocks: Sequence[Block], dry: DryRun) -> None:
         super().__init__(blocks)
-        self._tape = Tape(tensors, tensors.names, CPU)
+        self._tape = Tape(tensors, tensors.names, CPU, strict=True)
         self._tape.entries, self._tape.outlines = dry.tape.entries, dry.tape.outlines
         self.before_step: Callable[[int], None] = lambda _: None
 

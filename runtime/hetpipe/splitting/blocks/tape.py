@@ -67,8 +67,11 @@ class Ghost(Tensor):
 class Tape:
     """Numbers the *values*, which are the tensors that steps return, and keeps none of them alive."""
 
-    def __init__(self, tensors: ModelTensors, names: Mapping[int, str], device: torch.device) -> None:
-        self._tensors, self._names, self._device = tensors, names, device
+    def __init__(
+        self, tensors: ModelTensors, names: Mapping[int, str], device: torch.device, strict: bool = False
+    ) -> None:
+        """If `strict`, calls must agree in their floats too. In training, a scheduler may change those at any time."""
+        self._tensors, self._names, self._device, self._strict = tensors, names, device, strict
         self.entries: list[Entry] = []
         self.outlines: list[Outline] = []
         self.received: dict[int, Tensor] = {}
@@ -123,7 +126,7 @@ class Tape:
             if isinstance(leaf, Tensor):
                 number = self.number(leaf)
                 found.append(self._names.get(id(leaf), "") if number is None else number)
-            elif isinstance(leaf, float):
+            elif self._strict and isinstance(leaf, float):
                 found.append(leaf.hex())
         return found
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
@@ -41,9 +41,9 @@ class Outcome:
 def run_own_code(task: Task, tensors: ModelTensors, purpose: Purpose, batch: Any, device: torch.device) -> Outcome:
     """Runs the user's function as it is. The caller seeds the generators, and restores Python's state."""
     visits = _Visits(tensors, device)
-    with _trial(task, purpose, visits):
+    with _trial(task, purpose, visits), visits.by_block(task.model):
         set_mode(task.model, purpose == "train")
-        with visits:
+        with visits.watching():
             results = call_objective(task, purpose, to_device(own_copy(batch), device))
         return visits.finish(results)
 
@@ -57,9 +57,10 @@ def run_layers(
         values: Any = graph.inputs(own_copy(batch), device)
         for layer in range(layers):
             segment = graph.segment(layer, layer, device)
-            with visits.visit(segment.reads), visits:
+            with visits.visit(segment.reads), visits.watching():
                 values = segment([value.clone() if isinstance(value, Tensor) else value for value in values])
-        return visits.finish(values)
+        with visits.by_block(task.model):  # the backward pass calls checkpointed blocks again
+            return visits.finish(values)
 
 
 def sketch(gradient: Tensor) -> Tensor:
@@ -82,10 +83,6 @@ def _trial(task: Task, purpose: Purpose, visits: "_Visits") -> Iterator[None]:
         stack.enter_context(torch.set_grad_enabled(purpose == "train"))
         stack.enter_context(visits.tensors.replaced(visits.buffers))
         stack.enter_context(_named(visits.tensors, visits.buffers))
-        stack.enter_context(torch.autograd.graph.saved_tensors_hooks(visits.pack, lambda load: load()))
-        for block in find_blocks(task.model, visits.tensors):  # also in the backward pass, for checkpointed ones
-            call = functools.partial(visits.call, block, block.module._call_impl)
-            stack.enter_context(attribute_set(block.module, "_compiled_call_impl", call))
         yield
 
 
@@ -121,6 +118,19 @@ class _Visits(TorchFunctionMode):
         self._gradients: dict[str, Tensor] = {}
         self._anchor = torch.zeros((), requires_grad=True)
 
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        with self, torch.autograd.graph.saved_tensors_hooks(self._pack, lambda load: load()):
+            yield
+
+    @contextmanager
+    def by_block(self, model: nn.Module) -> Iterator[None]:
+        with ExitStack() as stack:
+            for block in find_blocks(model, self.tensors):
+                call = functools.partial(self._call, block, block.module._call_impl)
+                stack.enter_context(attribute_set(block.module, "_compiled_call_impl", call))
+            yield
+
     def finish(self, results: dict[str, Any]) -> Outcome:
         buffers = {name: self.tensors.current(name).detach().clone() for name in self.buffers}
         mean = results.get("mean")
@@ -129,7 +139,7 @@ class _Visits(TorchFunctionMode):
         results = {name: value.detach() if isinstance(value, Tensor) else value for name, value in results.items()}
         return Outcome(results, self._gradients, buffers)
 
-    def call(self, block: Block, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    def _call(self, block: Block, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         with self.visit(block.names):
             return function(*args, **kwargs)
 
@@ -160,11 +170,11 @@ class _Visits(TorchFunctionMode):
             args, kwargs = tree_map(lambda leaf: present.get(id(leaf), leaf), (args, kwargs))
             return func(*args, **(kwargs or {}))
 
-    def pack(self, tensor: Tensor) -> Callable[[], Tensor]:
+    def _pack(self, tensor: Tensor) -> Callable[[], Tensor]:
         """Autograd keeps a weight's name, and the weight is placed again when the backward pass needs it."""
         with unobserved():
             if is_wrapper(tensor):
-                inner = {attribute: self.pack(part) for attribute, part in inner_tensors(tensor).items()}
+                inner = {attribute: self._pack(part) for attribute, part in inner_tensors(tensor).items()}
                 recipe = type(tensor), tensor.__tensor_flatten__()[1], tensor.shape, tensor.stride()  # type: ignore[attr-defined]
                 return functools.partial(_unflattened, inner, *recipe)
             if (part := self._parts.get(storage_of(tensor))) is None:
