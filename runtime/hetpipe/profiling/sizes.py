@@ -1,92 +1,89 @@
-"""Each layer's weights, and the bytes that it keeps and sends."""
+"""Turns what was measured into the profile's layers: their weights, and the bytes that they keep and send."""
 
-from collections.abc import Iterable
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
 
-import torch
-from torch import Tensor
-
-from hetpipe.profiling.passes import Trial, received
-from hetpipe.profiling.subjects import Subject
-from hetpipe.splitting.cut.layers import LayerMap
-from hetpipe.splitting.cut.segments import CutGraph
-from hetpipe_core.api.job import Precision
-from hetpipe_core.formats.profile import Layer
+from hetpipe.profiling.layered import LayeredModel
+from hetpipe.profiling.walk import LayerCost, scaled
+from hetpipe.splitting.graph import Graph
+from hetpipe.stage.weights import master_dtype
+from hetpipe_core.formats.profile import Layer, Tie
 
 
-def layer_sizes(
-    subject: Subject, layout: LayerMap, samples: int, precision: Precision, device: torch.device
+class Ownership:
+    """Which layer owns each tensor, and which others read it."""
+
+    def __init__(self, model: LayeredModel, graph: Graph) -> None:
+        count = len(model.layers.names)
+        self.reads = [graph.segment(layer, layer, model.device).reads for layer in range(count)]
+        # A table that is in no state_dict counts for the first layer that reads it.
+        first_readers = {name: layer for layer in reversed(range(count)) for name in self.reads[layer]}
+        self.owned: list[list[str]] = [[] for _ in range(count)]
+        for name in model.tensors.tensors:
+            weight = name in model.layers.users or name in model.tensors.keys or name in model.tensors.trainable
+            self.owned[model.layers.owner(name) if weight else first_readers.get(name, 0)].append(name)
+
+
+def find_ties(model: LayeredModel) -> list[Tie]:
+    ties = []
+    for name in model.tensors.trainable:
+        owner = model.layers.owner(name)
+        if readers := sorted(model.layers.holders(name) - {owner}):
+            ties.append(Tie(size_bytes=model.tensors.placed_bytes([name]), owner=owner, readers=readers))
+    return ties
+
+
+def describe_layers(
+    model: LayeredModel, graph: Graph, ownership: Ownership, costs: Sequence[LayerCost], batch_size: int
 ) -> list[Layer]:
-    inventory, inputs = subject.inventory, subject.inputs
-    owners = {name: layout.owner(name) for name in inventory.tensors}
-    if subject.graph:  # a table that is in no state_dict counts for the first layer that reads it
-        first_uses = {name: subject.graph.layer_at(uses[0]) for name, uses in subject.graph.flow.uses.items()}
-        owners |= {name: layer for name, layer in first_uses.items() if name not in layout.users}
-    layers = []
-    for index, name in enumerate(layout.names):
-        trial = Trial.of(subject, subject.code(index, index), inputs, precision, device)
-        entering = subject.graph.entering(index) if subject.graph else []
-        tied = [
-            inputs[at] for at, node in enumerate(entering) if subject.graph and node in subject.graph.flow.trace.state
-        ]
-        stored, inputs = _run(trial, [*trial.tensors.values(), *tied])
-        del tied
-        owned = [tensor for tensor, owner in owners.items() if owner == index]
-        borrowed = [tensor for tensor in trial.code.reads if owners[tensor] != index]
-        del trial
-        made, crossing, fixed = _traffic(subject.graph, index, inputs) if subject.graph else (0, 0, 0)
-        layers.append(
-            Layer(
-                name=name,
-                inputs=[layout.names[source] for source in _sources(subject.graph, index)] if subject.graph else [],
-                parameter_bytes=_bytes(inventory.tensors[tensor] for tensor in owned),
-                trainable_values=sum(inventory.trainable[key].numel() for key in owned if key in inventory.trainable),
-                borrowed_bytes=_bytes(inventory.tensors[tensor] for tensor in borrowed),
-                output_bytes=-(-made // samples),
-                stored_bytes=-(-stored // samples),
-                cut_bytes=-(-crossing // samples),
-                tied_bytes=fixed,
-            )
+    tensors, names, layers = model.tensors, model.layers.names, []
+    master = master_dtype(model.task.model)
+    for index, (owned, cost) in enumerate(zip(ownership.owned, costs, strict=True)):
+        trainable = [tensors.trainable[name] for name in owned if name in tensors.trainable]
+        borrowed = set(ownership.reads[index]) - set(owned) - tensors.trainable.keys()
+        stored = {size: footprint.stored for size, footprint in cost.footprints.items()}
+        peak = {size: footprint.peak for size, footprint in cost.footprints.items()}
+        samples = max(cost.traffic)
+        traffic = cost.traffic[samples]
+        layer = Layer(
+            name=names[index],
+            inputs=[names[source] for source in graph.sources(index)],
+            parameter_bytes=tensors.placed_bytes(owned),
+            trainable_values=sum(weight.numel() for weight in trainable),
+            borrowed_bytes=tensors.placed_bytes(borrowed),
+            source_bytes=tensors.source_bytes(owned),
+            mapped_bytes=tensors.mapped_bytes(owned),
+            narrow_bytes=sum(weight.nbytes for weight in trainable if weight.dtype != master),
+            narrow_values=sum(weight.numel() for weight in trainable if weight.dtype != master),
+            original_bytes=tensors.original_bytes(owned),
+            output_bytes=math.ceil(traffic.made / samples),
+            cut_bytes=math.ceil(traffic.crossing / samples),
+            tied_bytes=traffic.fixed,
+            stored_bytes=math.ceil(scaled(stored, batch_size) / batch_size),
+            fixed_stored_bytes=_fixed(stored, batch_size),
+            peak_bytes=math.ceil(max(scaled(peak, batch_size), scaled(stored, batch_size)) / batch_size),
+            fixed_peak_bytes=_fixed(peak, batch_size),
         )
+        layers.append(layer)
     return layers
 
 
-def _run(trial: Trial, weights: list[Tensor]) -> tuple[int, list[Any]]:
-    """The bytes that the forward pass keeps for the backward pass, weights aside, and the next layer's inputs."""
-    kept: dict[int, torch.UntypedStorage] = {}
+def with_ties_crossing(layers: Sequence[Layer], ties: Sequence[Tie]) -> list[Layer]:
+    """For version 1, since release 1 sends a tied weight across every cut between its owner and its last reader."""
 
-    def note(tensor: Tensor) -> Tensor:
-        if tensor.layout == torch.strided:
-            kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
-        return tensor.detach()
+    def passing(index: int) -> int:
+        return sum(tie.size_bytes for tie in ties if tie.owner <= index < max(tie.readers))
 
-    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        outputs = received(trial.forward())
-    for weight in weights:
-        if weight.layout == torch.strided:
-            kept.pop(weight.untyped_storage().data_ptr(), None)
-    return sum(storage.nbytes() for storage in kept.values()), outputs
+    return [layer.model_copy(update={"tied_bytes": layer.tied_bytes + passing(at)}) for at, layer in enumerate(layers)]
 
 
-def _traffic(graph: CutGraph, layer: int, outputs: list[Any]) -> tuple[int, int, int]:
-    """Of the bytes that leave a layer: those it made, all that grow with the batch, and those that do not."""
-    if layer == len(graph.cuts) - 2:
-        return 0, 0, 0
-    values = dict(zip(graph.entering(layer + 1), outputs, strict=True))
-    growing = [node for node in values if node in graph.flow.from_batch]
-    passed_on = set(graph.entering(layer))
-    crossing = _bytes(values[node] for node in growing)
-    return _bytes(values[node] for node in growing if node not in passed_on), crossing, _bytes(outputs) - crossing
+def _fixed(measured: Mapping[int, int], batch_size: int) -> int:
+    """Where the line from the smallest size to the job's meets size zero.
 
-
-def _sources(graph: CutGraph, layer: int) -> list[int]:
-    steps = graph.flow.trace.steps
-    read = {source for step in steps[graph.cuts[layer] : graph.cuts[layer + 1]] for source in step.all_input_nodes}
-    earlier = enumerate(steps[: graph.cuts[layer]])
-    return sorted(
-        {graph.layer_at(at) for at, step in earlier if step in read and isinstance(step.meta.get("val"), Tensor)}
-    )
-
-
-def _bytes(values: Iterable[Any]) -> int:
-    return sum(value.numel() * value.element_size() for value in values if isinstance(value, Tensor))
+    A peak is the largest of several such lines, so this one lies above it at every size between.
+    """
+    smallest = min(measured)
+    if len(measured) == 1:
+        return 0
+    slope = (scaled(measured, batch_size) - measured[smallest]) / (batch_size - smallest)
+    return max(0, round(measured[smallest] - max(0.0, slope) * smallest))

@@ -1,81 +1,52 @@
-"""Each layer's forward and backward time."""
+"""Repeats passes to time them."""
 
-import functools
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from statistics import fmean
 
 import numpy as np
-import torch
 
 from hetpipe.heap import free_memory_kept
-from hetpipe.profiling.passes import Trial
-from hetpipe.profiling.subjects import Code, Subject
-from hetpipe_core.api.job import Precision
-
-Times = list[tuple[float, float]]
+from hetpipe.profiling.passes import Seconds, Trial
 
 FEWEST_ROUNDS = 3
 MOST_ROUNDS = 25
 BUDGET_SECONDS = 1.5
+"""For the rounds beyond the fewest. All kinds of layer share it, and the whole model has as much again."""
+SLOW_SECONDS = 1.0
+"""On the CPU, a pass that would take longer is not run in full."""
+REST_SECONDS = 0.02
+RESTED_BUDGET_SECONDS = 6
 
 
-def layer_times(subjects: Mapping[int, Subject], precision: Precision, device: torch.device) -> dict[int, Times]:
-    """By batch size."""
-    return (_cpu_times if device.type == "cpu" else card_times)(subjects, precision, device)
+def median_seconds(trials: Mapping[int, Trial], budget: float) -> dict[int, Seconds]:
+    """Every round visits all batch sizes, so that a slow moment of the machine shifts no ratio between them."""
+    rounds = _rounds(trials, budget, rest=0.0)
+    medians = {size: np.median(laps, axis=0) for size, laps in rounds.items()}
+    return {size: (float(forward), float(backward)) for size, (forward, backward) in medians.items()}
 
 
-def card_times(subjects: Mapping[int, Subject], precision: Precision, device: torch.device) -> dict[int, Times]:
-    """A size that does not fit the card is left out, unless none fits."""
-    times = {}
-    for size, subject in subjects.items():
-        try:
-            times[size] = _one_by_one(subject, precision, device)
-        except torch.OutOfMemoryError:
-            if not times and size == min(subjects):
-                raise
-    return times
+def rested_seconds(trials: Mapping[int, Trial]) -> dict[int, Seconds]:
+    """Mean times with a rest before each pass, as an emulated device takes between its minibatches.
 
-
-def _one_by_one(subject: Subject, precision: Precision, device: torch.device) -> Times:
-    times, inputs = [], subject.inputs
-    for layer in range(subject.layer_count):
-        trial = Trial.of(subject, subject.code(layer, layer), inputs, precision, device)
-        inputs = trial.timed()[1]  # the first run also picks kernels and fills the allocator's cache
-        affordable = BUDGET_SECONDS / subject.layer_count / sum(trial.timed()[0])
-        repeats = int(np.clip(affordable, FEWEST_ROUNDS, MOST_ROUNDS))
-        times.append(np.median([trial.timed()[0] for _ in range(repeats)], axis=0))
-        del trial
-    return [(float(forward), float(backward)) for forward, backward in times]
+    A core that keeps going idle computes more slowly. On a virtual machine the same pass has taken a third more CPU
+    time that way, and a small one suffers most.
+    """
+    rounds = _rounds(trials, RESTED_BUDGET_SECONDS, REST_SECONDS)
+    return {size: (fmean(lap[0] for lap in laps), fmean(lap[1] for lap in laps)) for size, laps in rounds.items()}
 
 
 @free_memory_kept()
-def _cpu_times(subjects: Mapping[int, Subject], precision: Precision, device: torch.device) -> dict[int, Times]:
-    """Every round visits all sizes and layers, so that a slow moment of the machine shifts no ratio between them.
-
-    A layer on its own pays for a call that a stage makes once, and finds its data in the cache. So the layers'
-    times are scaled to add up to that of the whole model.
-    """
-    codes = {size: functools.cache(subject.code) for size, subject in subjects.items()}
-    rounds: list[dict[int, Times]] = []
-    deadline = time.thread_time() + BUDGET_SECONDS
-    while len(rounds) <= FEWEST_ROUNDS or (len(rounds) <= MOST_ROUNDS and time.thread_time() < deadline):
-        rounds.append({size: _round(subjects[size], codes[size], precision, device) for size in subjects})
-    times = {}
-    for size in subjects:
-        medians = np.median([each[size] for each in rounds[1:]], axis=0)
-        layers, whole = medians[:-1], medians[-1]
-        scaled = layers * whole / np.maximum(layers.sum(axis=0), 1e-12)
-        times[size] = [(float(forward), float(backward)) for forward, backward in scaled]
-    return times
-
-
-def _round(subject: Subject, code: Callable[[int, int], Code], precision: Precision, device: torch.device) -> Times:
-    """The times of each layer, and last those of the whole model."""
-    times, inputs = [], subject.inputs
-    for layer in range(subject.layer_count):
-        seconds, inputs = Trial.of(subject, code(layer, layer), inputs, precision, device).timed()
-        times.append(seconds)
-    if subject.layer_count == 1:
-        return times * 2
-    whole = Trial.of(subject, code(0, subject.layer_count - 1), subject.inputs, precision, device)
-    return [*times, whole.timed()[0]]
+def _rounds(trials: Mapping[int, Trial], budget: float, rest: float) -> dict[int, list[Seconds]]:
+    """The first round fills the caches, and does not count."""
+    laps: dict[int, list[Seconds]] = {size: [] for size in trials}
+    spent = 0.0
+    for done in range(MOST_ROUNDS + 1):
+        if done > FEWEST_ROUNDS and spent > budget:
+            break
+        for size, trial in trials.items():
+            if rest:
+                time.sleep(rest)
+            laps[size].append(trial.timed())
+            spent += rest + sum(laps[size][-1])
+    return {size: found[1:] for size, found in laps.items()}

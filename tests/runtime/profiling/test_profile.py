@@ -12,22 +12,17 @@ from torch.utils.data import TensorDataset
 import hetpipe
 from hetpipe.cli import main
 from hetpipe.devices import UnusableDevice
-from hetpipe.profiling import measure_profile, passes, times
+from hetpipe.profiling import measure_profile, passes, walk
 from hetpipe.profiling.samples import batch_sizes
-from hetpipe.profiling.subjects import CutSubjects
-from hetpipe.splitting.cut.splitter import Splitter
+from hetpipe_core.formats.profile import Tie
 from hetpipe_core.planner import load_profile
 from tests.models import classifier, classify, plain, task_of, unsplittable
-from tests.runtime.splitting.pipelines import CPU, batch_of, spec_of, task_from
+from tests.runtime import tasks
+from tests.runtime.splitting.pipelines import CPU, spec_of, task_from
 
 
-@pytest.fixture(autouse=True)
-def few_rounds(monkeypatch):
-    monkeypatch.setattr(times, "BUDGET_SECONDS", 0.01)
-
-
-def profile_of(function, **fields):
-    return measure_profile(spec_of(function, **fields), CPU, "cpu")
+def profile_of(function, division="operators", **fields):
+    return measure_profile(spec_of(function, **fields), CPU, "cpu", division)
 
 
 class Chain(nn.Module):
@@ -72,7 +67,12 @@ def test_sizes_are_those_worked_out_by_hand():
     assert profile.optimizer_copies == pytest.approx(2, abs=0.05)
     assert profile.startup_mib > 50
     assert profile.cards["cpu"].optimizer_seconds > 0
-    assert list(profile.seconds["cpu"]) == [2, 4, 8]
+    assert (profile.format_version, profile.division) == (1, "operators")
+    assert profile.ties == [Tie(size_bytes=weight, owner=0, readers=[4])]
+    assert [profile.fixed_cut_bytes(index) for index in range(5)] == [0] * 5
+    assert (profile.microbatches_checked, profile.indivisible, profile.unmergeable) == (True, None, None)
+    assert profile.notices == []
+    assert list(profile.seconds["cpu"]) == [1, 2, 4, 8]
     assert all(len(pairs) == 5 and min(map(min, pairs)) >= 0 for pairs in profile.seconds["cpu"].values())
 
 
@@ -81,44 +81,62 @@ def test_sizes_follow_the_precision_and_the_optimizer():
     assert [layer.name for layer in profile.layers] == ["first", "cold", "middle", "cold#2", "last"]
     assert profile.layers[1].cut_bytes == 2 * 8 * 2 + 8
     assert profile.optimizer_copies == 1
+    assert profile.stored(profile.layers[2]) == (8 * 8 * 2, 8 * 2)  # autocast's copy of the weight, and the input
 
 
-@pytest.mark.parametrize(("size", "sizes"), [(1, [1]), (2, [2]), (3, [3]), (5, [5, 2]), (64, [64, 32, 16])])
+@pytest.mark.parametrize(("size", "sizes"), [(1, [1]), (2, [1, 2]), (5, [1, 2, 5]), (64, [1, 2, 16, 32, 64])])
 def test_batch_sizes(size, sizes):
     assert batch_sizes(size) == sizes
 
 
 def test_layer_times_are_medians_scaled_to_the_whole_model(monkeypatch):
-    """Here a pass costs a second for each step, and three more for the call. One round is disturbed."""
-    timed, calls = passes.Trial.timed, []
+    """Here a pass costs a second for each weight that it reads, and three more for the call. One is disturbed."""
+    calls = []
 
     def counted(trial):
         calls.append(trial)
-        steps = len(trial.code.code.graph.find_nodes(op="call_function", target=torch.ops.aten.linear.default))
-        seconds = (steps + 3) * (50 if len(calls) == 8 else 1)
-        return (seconds, 2 * seconds), timed(trial)[1]
+        seconds = (len(trial.segment.reads) + 3) * (50 if len(calls) == 4 else 1) / 1000
+        return seconds, 2 * seconds
 
     monkeypatch.setattr(passes.Trial, "timed", counted)
-    assert np.array(profile_of(chain, batchSize=2).seconds["cpu"][2]) == pytest.approx(np.array([(1.6, 3.2)] * 5))
+    found = np.array(profile_of(chain, batchSize=2).seconds["cpu"][2])
+    assert found == pytest.approx(np.array([(0.0012, 0.0024)] * 5))
 
 
-def test_on_a_card_each_layer_is_loaded_alone_and_sizes_that_do_not_fit_are_left_out(monkeypatch):
-    timed, loaded = passes.Trial.timed, set()
+@pytest.mark.parametrize(
+    "error",
+    [torch.OutOfMemoryError(), RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling cublasCreate")],
+)
+def test_each_layer_is_loaded_alone_and_sizes_that_do_not_fit_are_scaled(monkeypatch, error):
+    measured, loaded, fitting = passes.Trial.measured, set(), 4
 
     def limited(trial):
-        loaded.add(len(trial.tensors))
-        if max(len(value) for value in trial.inputs if value.dim() == 1) > 4:
-            raise torch.OutOfMemoryError
-        return timed(trial)
+        loaded.add(len(trial.segment.reads))
+        if len(trial.arrival.batch[1]) > fitting:
+            raise error
+        return measured(trial)
 
-    monkeypatch.setattr(passes.Trial, "timed", limited)
-    task = task_from(chain)
-    subjects = CutSubjects(Splitter(task, 0), "fp32", CPU)
-    found = times.card_times({size: subjects(batch_of(task, range(size))) for size in (8, 4, 2)}, "fp32", CPU)
-    assert {size: len(pairs) for size, pairs in found.items()} == {4: 5, 2: 5}
+    expected = profile_of(chain, batchSize=8)
+    monkeypatch.setattr(passes.Trial, "measured", limited)
+    profile = profile_of(chain, batchSize=8)
+    assert [layer.stored_bytes for layer in profile.layers] == [layer.stored_bytes for layer in expected.layers]
     assert max(loaded) == 1
+    fitting = 0
     with pytest.raises(UnusableDevice, match="one layer of the model does not fit cpu"):
-        profile_of(chain, batchSize=32)
+        profile_of(chain, batchSize=8)
+
+
+def test_a_size_that_was_not_measured_continues_the_last_two():
+    assert walk.scaled({1: 12, 2: 14}, 8) == 26
+    assert walk.scaled({2: 14}, 8) == 56
+    assert walk.scaled({1: 15, 2: 14}, 8) == 14
+
+
+def test_batch_norm_is_not_measured_on_one_sample():
+    profile = profile_of(tasks.mlp, args={"batch_norm": True})
+    assert list(profile.seconds["cpu"]) == [2, 4]
+    assert "batch norm" in profile.indivisible
+    assert not profile_of(tasks.mlp, args={"batch_norm": True}, plan={"microbatches": 2}).microbatches_checked
 
 
 KEPT = {}

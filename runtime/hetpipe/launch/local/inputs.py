@@ -57,9 +57,15 @@ def measure_here(spec: JobSpec, division: Division | None = None) -> Profile:
     seconds, measured = {}, {}
     for profile in profiles:
         seconds |= profile.seconds if len(profile.layers) == len(first.layers) else _as_one_layer(profile)
-        measured |= {product: _share(card, spec.devices.stages_per_card) for product, card in profile.cards.items()}
+        measured |= profile.cards
     notices = list(dict.fromkeys(notice for profile in profiles for notice in profile.notices))
-    return first.model_copy(update={"seconds": seconds, "cards": measured, "notices": notices})
+    merged = first.model_copy(update={"seconds": seconds, "cards": measured, "notices": notices})
+    return shared_by(merged, spec.devices.stages_per_card)
+
+
+def shared_by(profile: Profile, stages: int | None) -> Profile:
+    """The profile with one stage's part of each card's memory, when this many share a card."""
+    return profile.model_copy(update={"cards": {name: _share(card, stages) for name, card in profile.cards.items()}})
 
 
 def plan_here(
@@ -94,7 +100,6 @@ def _as_one_layer(profile: Profile) -> dict[str, dict[int, list[tuple[float, flo
 
 
 def _share(card: CardProfile, stages: int | None) -> CardProfile:
-    """One stage's part of a card that several share."""
     if not stages or card.memory_mib is None or card.free_mib is None:
         return card
     free_mib = max(0, card.free_mib - (stages - 1) * CONTEXT_MIB)

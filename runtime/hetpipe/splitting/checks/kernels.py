@@ -19,9 +19,13 @@ _CONSTANT_NOISE = (aten.rand, aten.rand_like, aten.randn, aten.randn_like)
 class PlainKernels(TorchDispatchMode):
     """Sees each kernel that runs on plain tensors. A tensor subclass, such as a quantised weight, unpacks first."""
 
+    supports_higher_order_operators = True
+
     def __torch_dispatch__(self, func: Any, types: Sequence[Any], args: Any = (), kwargs: Any = None) -> Any:
         if any(kind.__torch_dispatch__ is not Tensor.__torch_dispatch__ for kind in types):
             return NotImplemented
+        if isinstance(func, torch._ops.HigherOrderOperator):  # such as flex_attention, which runs as it is
+            return func(*args, **(kwargs or {}))
         return self.run(func, list(args), dict(kwargs or {}))
 
     def run(self, kernel: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
@@ -39,7 +43,7 @@ class WideKernels(PlainKernels):
         if isinstance(first, Tensor) and first.is_cpu and first.dtype in HALF_TYPES:
             if kernel in _PRODUCTS and all(arg.layout == torch.strided for arg in args):
                 return _wide_product(kernel, args, kwargs)
-            if getattr(kernel, "overloadpacket", None) in _OTHER_SLOW_KERNELS:
+            if kernel.overloadpacket in _OTHER_SLOW_KERNELS:
                 results = kernel(*tree_map_only(Tensor, widened, args), **kwargs)
                 return tree_map_only(Tensor, lambda result: result.to(first.dtype), results)
         return kernel(*args, **kwargs)
