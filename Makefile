@@ -1,10 +1,15 @@
 VENV ?= .venv
 PYTHON ?= python3
 
-.PHONY: quickstart test lint setup help
+.PHONY: quickstart gpu-check test lint setup help
 
 quickstart: $(VENV)/.runtime ## Train the byte-level GPT on this machine's CPU, into runs/quickstart
 	$(VENV)/bin/hetpipe run examples/quickstart.yaml
+
+# A machine with no network cannot install anything, so this takes the Python that is there.
+gpu-check: ## Prove the GPU path on this machine's first card, into runs/gpu-check.json
+	PYTHONPATH="core:runtime$${PYTHONPATH:+:$$PYTHONPATH}" $(or $(wildcard $(VENV)/bin/python),$(PYTHON)) \
+		-m hetpipe.gpu_check $(GPU_CHECK_FLAGS)
 
 test: setup ## Run the tests that need no cluster with nodes
 	hack/install-tools
@@ -18,7 +23,7 @@ lint: setup ## Check all code with ruff, and the source with mypy
 setup: $(VENV)/.dev ## Install HetPipe and its development tools into the virtual environment
 
 help: ## List these targets
-	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | expand -t 12
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | expand -t 12
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
