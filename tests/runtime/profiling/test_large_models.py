@@ -112,7 +112,8 @@ from hetpipe.profiling.memory import private_bytes, private_memory
 before = private_bytes()
 with private_memory() as usage:
     profile = profile_of(wide, {{}})
-print(json.dumps([usage.peak - before, sum(layer.parameter_bytes for layer in profile.layers), profile.microbatches_checked]))
+weights = sum(layer.parameter_bytes for layer in profile.layers)
+print(json.dumps([usage.peak - before, weights, profile.microbatches_checked]))
 """
     printed = subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE).stdout
     peak, weights, checked = json.loads(printed)
