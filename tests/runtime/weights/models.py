@@ -52,3 +52,19 @@ def pretrained(folder, **more):
 
 def loss_of(model, ids=IDS):
     return model(input_ids=ids, labels=ids, use_cache=False).loss
+
+
+def quantised_by_bitsandbytes(folder, **options):
+    from transformers import BitsAndBytesConfig
+
+    language_model().save_pretrained(folder)
+    config = BitsAndBytesConfig(load_in_4bit=True, bnb_4bit_quant_type="nf4", **options)
+    return with_lora(pretrained(folder, quantization_config=config, device_map="cpu"))
+
+
+def quantised_by_torchao(_folder):
+    from torchao.quantization import Int8WeightOnlyConfig, quantize_
+
+    model = language_model()
+    quantize_(model.model.layers.requires_grad_(False), Int8WeightOnlyConfig())
+    return model

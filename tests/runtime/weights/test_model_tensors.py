@@ -10,7 +10,18 @@ from hetpipe.weights.files import map_file
 from hetpipe.weights.model_tensors import ModelTensors, fill_model
 from hetpipe.weights.subclasses import plain_parts
 from hetpipe_core.errors import HetPipeError
-from tests.runtime.weights.models import CPU, language_model, loss_of, mlp, placed, prepared, pretrained, with_lora
+from tests.runtime.weights.models import (
+    CPU,
+    language_model,
+    loss_of,
+    mlp,
+    placed,
+    prepared,
+    pretrained,
+    quantised_by_bitsandbytes,
+    quantised_by_torchao,
+    with_lora,
+)
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
@@ -98,22 +109,6 @@ def test_a_rough_visit_fills_a_large_matrix_and_defers_it_again(precision):
         assert 0.01 < model.weight.std() < 0.03
         assert sum(part.nbytes for part in plain_parts(model.weight)) == tensors.placed_bytes(["weight"])
     assert is_absent(model.weight) and is_absent(model.bias)
-
-
-def quantised_by_bitsandbytes(folder, **options):
-    from transformers import BitsAndBytesConfig
-
-    language_model().save_pretrained(folder)
-    config = BitsAndBytesConfig(load_in_4bit=True, bnb_4bit_quant_type="nf4", **options)
-    return with_lora(pretrained(folder, quantization_config=config, device_map="cpu"))
-
-
-def quantised_by_torchao(_folder):
-    from torchao.quantization import Int8WeightOnlyConfig, quantize_
-
-    model = language_model()
-    quantize_(model.model.layers.requires_grad_(False), Int8WeightOnlyConfig())
-    return model
 
 
 @pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=needs_gpu)])

@@ -1,5 +1,7 @@
 """Real processes train a model that none of them holds whole."""
 
+import tempfile
+
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
@@ -12,6 +14,7 @@ from hetpipe.loading import load_task
 from hetpipe.weights.model_tensors import ModelTensors
 from tests.runtime import harness
 from tests.runtime.harness import assert_same_weights, plain_loop, plan_for, spec_of, train
+from tests.runtime.weights import models
 from tests.runtime.weights.models import CPU
 
 WIDTH = 256
@@ -55,16 +58,16 @@ def placed_task(spec):
 
 
 @pytest.mark.parametrize(
-    ("stages", "precision", "from_file"),
+    ("stages", "division", "precision", "from_file"),
     [
-        (3, "nf4", True),
-        (1, "int8", True),
-        (3, None, False),
-        pytest.param(3, None, True, marks=pytest.mark.slow),
-        pytest.param(2, "bf16", False, marks=pytest.mark.slow),
+        (3, "operators", "nf4", True),
+        (1, "operators", "int8", True),
+        (3, "blocks", "bf16", False),
+        pytest.param(3, "blocks", None, True, marks=pytest.mark.slow),
+        pytest.param(3, "operators", None, False, marks=pytest.mark.slow),
     ],
 )
-def test_stages_and_a_resume_give_a_plain_loops_weights(stages, precision, from_file, tmp_path, monkeypatch):
+def test_a_resumed_job_equals_a_plain_loop(stages, division, precision, from_file, tmp_path, monkeypatch):
     base = {
         name: (weight * 0.1).bfloat16() for name, weight in network().named_parameters() if not weight.requires_grad
     }
@@ -72,7 +75,7 @@ def test_stages_and_a_resume_give_a_plain_loops_weights(stages, precision, from_
     args, out = {"weights": str(tmp_path / "base.safetensors")} if from_file else {}, tmp_path / "out"
     for epochs in (1, 2):
         spec = spec_of(on_meta, args=args, epochs=epochs, frozenPrecision=precision, sync={"mode": "synchronous"})
-        weights = train(spec, plan_for(spec, [stages]), out).weights
+        weights = train(spec, plan_for(spec, [stages], division=division), out).weights
 
     start = load_task(spec).model.state_dict()
     monkeypatch.setattr(harness, "load_task", placed_task)
@@ -83,3 +86,25 @@ def test_stages_and_a_resume_give_a_plain_loops_weights(stages, precision, from_
         assert all(torch.equal(weights[name], weight.float()) for name, weight in base.items())
         stored = [key for path in out.glob("checkpoints/**/*.safetensors") for key in load_file(path)]
         assert stored and not any(key.endswith(tuple(base)) for key in stored)
+
+
+def quantised(library, folder):
+    with tempfile.TemporaryDirectory(dir=folder) as base:
+        model = getattr(models, f"quantised_by_{library}")(base)
+    return hetpipe.Task(
+        model=model,
+        data=models.IDS.repeat(2, 1),
+        loss=models.loss_of,
+        optimizer=lambda named: torch.optim.SGD([parameter for _, parameter in named], 0.1),
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("library", ["bitsandbytes", "torchao"])
+def test_a_model_that_the_task_quantised_trains_cut_and_resumes(library, tmp_path):
+    args = {"library": library, "folder": str(tmp_path)}
+    for epochs in (1, 2):
+        spec = spec_of(quantised, args=args, epochs=epochs, sync={"mode": "synchronous"})
+        weights = train(spec, plan_for(spec, [3], division="blocks"), tmp_path / "out").weights
+    expected = ModelTensors(plain_loop(spec, 4).model)
+    assert_same_weights(weights, expected.stored(expected.tensors))
