@@ -99,6 +99,24 @@ def penalties_on_attributes():
     return classifier(model, loss=lambda model, batch: classify(model, batch) + sum(b.penalty for b in model.blocks))
 
 
+class Skipping(Residual):
+    def forward(self, x, skips):
+        skips.append(x := super().forward(x + skips[len(skips) // 2]))
+        return x
+
+
+def skips_in_a_list():
+    def through(blocks, x):
+        skips = [x]
+        for block in blocks:
+            x = block(x, skips) * all(weight.requires_grad for weight in blocks.parameters())
+        return x
+
+    model = Stack(through=through)
+    model.blocks = nn.Sequential(*(Skipping(torch.tanh) for _ in range(4)))
+    return classifier(model)
+
+
 class Packed(nn.Module):
     def __init__(self):
         super().__init__()

@@ -5,6 +5,7 @@ Each line that must be named ends in `# here`.
 
 import copy
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import torch
@@ -144,9 +145,23 @@ def moving_teacher():
     return classifier(model, loss=loss, optimizer=optimizer)
 
 
+def clipping_in_a_hook():
+    model = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, 3))
+
+    def clip(*_):
+        nn.utils.clip_grad_norm_(model.parameters(), 0.1)  # here
+
+    def optimizer(named):
+        made = adamw(named)
+        made.register_step_pre_hook(clip)
+        return made
+
+    return classifier(model, optimizer=optimizer)
+
+
 class Reporting(nn.Linear):
     def forward(self, x, report):
-        report.append(len(x))
+        report.rows += len(x)
         return super().forward(x)
 
 
@@ -156,13 +171,13 @@ class Reported(nn.Module):
         self.layers = nn.ModuleList(Reporting(WIDTH, WIDTH) for _ in range(2))
 
     def forward(self, x):
-        report = []
+        report = SimpleNamespace(rows=0)
         for layer in self.layers:
             x = layer(x, report)
-        return x / float(sum(report))
+        return x / float(report.rows or 1)
 
 
-def results_left_in_a_list():
+def results_left_in_an_object():
     return classifier(Reported())
 
 

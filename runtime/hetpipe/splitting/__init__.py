@@ -1,6 +1,8 @@
 """Cuts an unmodified model and its loss into stages.
 
-Read `interface` (what a stage sees of its part), then `export`, `cut`, `checks` and `run`.
+Read `interface` (what a stage sees of its part), `layer_map` and `graph`. There are two divisions into layers:
+`blocks` runs the user's own code on every stage, and `export` with `cut` makes a graph of operators and cuts that.
+`cut.splitter` offers both. Then read `checks` and `run`.
 """
 
 from typing import Any
@@ -34,7 +36,6 @@ def open_stage(
     device: torch.device,
     division: Division = "operators",
     example: Any = None,
-    direct_ties: bool = True,
 ) -> StageModel:
     """Takes over `task.model`: this stage's weights move to `device`, and all others are freed.
 

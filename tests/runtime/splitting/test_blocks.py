@@ -30,6 +30,7 @@ STACK = ["embed", "blocks.0", "blocks.1", "blocks.2", "blocks.3", "head"]
         (opaque.checkpointed, {"reentrant": True}, STACK),
         (opaque.checkpointed_in_pairs, {}, ["embed", "blocks.0..1", "blocks.2", "blocks.3", "head"]),
         (opaque.penalties_on_attributes, {}, STACK),
+        (opaque.skips_in_a_list, {}, STACK),
         (opaque.packed_lstm, {}, ["embed", "layers.0", "layers.1", "head"]),
     ],
 )

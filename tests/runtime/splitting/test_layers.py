@@ -4,12 +4,12 @@ from torch.utils.data import TensorDataset
 
 from hetpipe.examples import byte_gpt, fashion_mnist
 from hetpipe.splitting.cut.splitter import Splitter
-from tests.models import WIDTH, classifier, classify, task_of
+from tests.models import WIDTH, classifier, classify, opaque, task_of
 from tests.runtime.splitting.pipelines import CPU, batch_of, task_from
 
 
 def names(task):
-    return Splitter(task, 0).layout.names
+    return Splitter(task, 0).layers.names
 
 
 def test_a_transformer_is_cut_only_where_one_activation_crosses():
@@ -41,6 +41,16 @@ class Looped(nn.Module):
         for _ in range(3):
             x = self.block(x).tanh()
         return x
+
+
+def test_a_frozen_norm_in_eval_mode_leaves_stored_layer_numbers_as_they_were():
+    def residual_net(mode):
+        model = opaque.Stack()
+        for block in model.blocks:
+            block.inside = nn.BatchNorm1d(4 * WIDTH).requires_grad_(False).train(mode)
+        return classifier(model)
+
+    assert Splitter(residual_net(False), 0).layers == Splitter(residual_net(True), 0).layers
 
 
 def test_each_call_of_a_shared_module_is_a_layer():

@@ -40,6 +40,15 @@ def test_any_metric_is_computed_by_cut_stages(name, division):
     assert is_joint == (division == "operators" or name in ("two passes", "a weight"))
 
 
+def test_a_metric_that_cannot_be_repeated_gets_a_notice():
+    def metrics(model, batch):
+        return {"noise": float(model(batch[0]).sum()) + 1e6 * np.random.default_rng().random()}
+
+    splitter = Splitter(classifier(plain.Sharing(), eval_data=points(), metrics=metrics), 0, "blocks")
+    check_split(splitter, spec_of(measured))
+    assert splitter.notices == ["the metric 'noise' had another value when the model was cut than when it was whole"]
+
+
 def continuation(model, batch):
     tokens = model.generate(input_ids=batch["input_ids"][:, :3], max_new_tokens=3, min_new_tokens=3, do_sample=False)
     return {"tokens": (tokens * torch.arange(6)).double().mean()}

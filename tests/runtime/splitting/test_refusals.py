@@ -106,7 +106,7 @@ def test_the_comparison_catches_what_export_cannot_see(name, cause):
         ("growing_list", "changes model.history"),
         ("unseeded_generator", "takes another path"),
         ("merged_for_evaluation", "switching between train and eval mode uses weight"),
-        ("results_left_in_a_list", "takes another path"),
+        ("results_left_in_an_object", "takes another path"),
     ],
 )
 def test_blocks_refuse_state_that_stages_would_not_share(name, cause):
@@ -116,11 +116,14 @@ def test_blocks_refuse_state_that_stages_would_not_share(name, cause):
 
 
 @pytest.mark.parametrize("division", DIVISIONS)
-def test_an_optimizer_that_reaches_other_weights_keeps_the_model_whole(division):
-    task = task_from(unsplittable.moving_teacher)
+@pytest.mark.parametrize(
+    ("function", "name"), [(unsplittable.moving_teacher, "teacher.0"), (unsplittable.clipping_in_a_hook, "1")]
+)
+def test_an_optimizer_that_reaches_other_weights_keeps_the_model_whole(function, name, division):
+    task = task_from(function)
     before = copy.deepcopy(task.model.state_dict())
-    with pytest.raises(Unsplittable, match=r"its optimizer, or a hook on it, uses teacher.0.weight.*\n.*# here"):
-        check_split(Splitter(task, 0, division), spec_of(unsplittable.moving_teacher))
+    with pytest.raises(Unsplittable, match=rf"its optimizer, or a hook on it, uses {name}.weight.*\n.*# here"):
+        check_split(Splitter(task, 0, division), spec_of(function))
     torch.testing.assert_close(task.model.state_dict(), before, rtol=0, atol=0)
 
 

@@ -10,5 +10,6 @@ the tensors that are still needed.
     stage 2   (tape) (tape)    (tape)   (tape)    head  loss
 
 Read `modules` (which modules are blocks), `steps`, `tape` and `relay` (one stage's pass). The layers come from a
-`dry_run` on `stand_ins` for the weights, which `layers` cuts and `division` verifies. `graph` joins it all.
+`dry_run` with `stand_ins` and `dry_kernels`, which `layers` cuts and `division` verifies. `variables` helps to tell
+what must cross a cut, and `graph` joins it all.
 """

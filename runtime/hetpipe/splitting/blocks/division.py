@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hetpipe.splitting.blocks.dry_kernels import DryKernels, storage_of
 from hetpipe.splitting.blocks.dry_run import DryRun, Note, Rehearsal, is_generating, run_objective
 from hetpipe.splitting.blocks.graph import BlockGraph
 from hetpipe.splitting.blocks.layers import Route, find_route
 from hetpipe.splitting.blocks.modules import Block, find_blocks, opened
-from hetpipe.splitting.blocks.stand_ins import DryKernels, StandIns, storage_of
+from hetpipe.splitting.blocks.stand_ins import StandIns
 from hetpipe.splitting.blocks.tape import Diverged
 from hetpipe.splitting.export.hazards import refuse_module_hooks
 from hetpipe.splitting.export.python_state import Place, PythonState, line_that_changes

@@ -1,7 +1,7 @@
 """One pass of the user's code on stand-ins, with a note of what each step reads and writes."""
 
 import sys
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from hetpipe.data.batches import map_leaves
+from hetpipe.splitting.blocks.dry_kernels import DryKernels, storage_of
 from hetpipe.splitting.blocks.modules import Block
-from hetpipe.splitting.blocks.stand_ins import DryKernels, storage_of
 from hetpipe.splitting.blocks.steps import Step, Steps, checkpoint_region
 from hetpipe.splitting.blocks.tape import BATCH, END, Tape
 from hetpipe.splitting.blocks.variables import live_variables
@@ -54,7 +54,7 @@ class Value:
     needed_until: int = -1
 
 
-def given_weights(step: Step, names: dict[int, str]) -> list[str]:
+def given_weights(step: Step, names: Mapping[int, str]) -> list[str]:
     if step.block is not None:
         return list(step.block.names)
     return [names[id(leaf)] for leaf in step.leaves() if isinstance(leaf, Tensor) and id(leaf) in names]
@@ -74,7 +74,7 @@ def run_objective(steps: Steps, task: Task, purpose: Purpose, batch: Callable[[]
 
 class DryRun(Steps):
     def __init__(self, task: Task, tensors: ModelTensors, blocks: Sequence[Block], kernels: DryKernels) -> None:
-        super().__init__(blocks)
+        super().__init__(blocks, tensors.names)
         self._task, self._tensors, self._kernels = task, tensors, kernels
         self.tape = Tape(tensors, tensors.names, CPU, strict=True)
         self.notes: list[Note] = []
@@ -117,10 +117,9 @@ class DryRun(Steps):
     def changed_memory(self) -> set[Hashable]:
         return {memory for memory, name in self._kernels.weights.items() if name in self.changed}
 
-    def device_of(self, tensor: Tensor) -> torch.device:
-        if id(tensor) in self._tensors.names:
-            self.last_device_query = len(self.notes)
-        return tensor.device
+    def device_of(self, weight: Tensor) -> torch.device:
+        self.last_device_query = len(self.notes)
+        return CPU
 
     def take(self, step: Step) -> Any:
         if step.label in _REFUSED and step.function.__name__ == step.label:
@@ -132,7 +131,7 @@ class DryRun(Steps):
         self.notes.append(note)
         self.check_step(note)
         self._kernels.moment = self, note
-        for leaf in step.leaves():
+        for leaf in (arguments := step.leaves()):
             if isinstance(leaf, Tensor):
                 self._read(leaf)
         for number in map(self.tape.number, live_variables(self._batch) if given else ()):
@@ -140,6 +139,8 @@ class DryRun(Steps):
                 self.values[number].needed_until = index
         result = self._kernels.run(step)
         self._kernels.moment, note.outputs_after = (self, None), len(self._kernels.output_lines)
+        if step.block and list(map(id, step.leaves())) != list(map(id, arguments)):  # it changed a list or a dict
+            self.leaking.add(step.block)
         self.tape.record(step, result)
         alive = self.tape.alive(len(self.values))
         for number in range(len(self.values), len(self.tape.outlines)):
@@ -202,7 +203,7 @@ class Rehearsal(Steps):
     """Follows a dry run's tape to its end and runs no step, as a stage after the last cut would."""
 
     def __init__(self, tensors: ModelTensors, blocks: Sequence[Block], dry: DryRun) -> None:
-        super().__init__(blocks)
+        super().__init__(blocks, tensors.names)
         self._tape = Tape(tensors, tensors.names, CPU, strict=True)
         self._tape.entries, self._tape.outlines = dry.tape.entries, dry.tape.outlines
         self.before_step: Callable[[int], None] = lambda _: None

@@ -37,6 +37,9 @@ class BlockGraph:
     ) -> None:
         self.task, self.tensors, self.purpose = task, tensors, purpose
         self._build = _build_of(batch)
+        compiled = [module for module in task.model.modules() if _is_compiled(module)]
+        self._under_compile = {inner for module in compiled for inner in module.modules() if inner is not module}
+        """The user compiled a module around these. That cannot run across stages, so each block is compiled."""
         layers, notes = route.follow(dry.notes), dry.notes
         self._check(dry, route, layers)
         self._reads: list[set[str]] = [set() for _ in route.layers.names]
@@ -51,7 +54,8 @@ class BlockGraph:
                     journeys[name] = layer
             self._sources[layer] |= {layers[dry.values[number].made_by] for number in note.values if number}
             kinds = [
-                (type(weight), weight.shape, weight.requires_grad) for weight in map(tensors.tensors.get, note.given)
+                (type(weight), weight.shape, weight.requires_grad)
+                for weight in map(tensors.tensors.__getitem__, note.given)
             ]
             work[layer] += [*note.kernels, *kinds]
         for name, users in route.layers.users.items():
@@ -75,11 +79,9 @@ class BlockGraph:
 
     def segment(self, first_layer: int, last_layer: int, device: torch.device, compile: bool = False) -> "BlockSegment":
         names = set().union(*self._reads[first_layer : last_layer + 1])
-        compiled = [module for module in self.task.model.modules() if _is_compiled(module)]
-        under_compile = {inner for module in compiled for inner in module.modules() if inner is not module}
         for block in self.course.blocks:
             is_own = names.issuperset(block.names) and not _is_compiled(block.module) and not block.hooks_outside
-            if is_own and (compile or block.module in under_compile):
+            if is_own and (compile or block.module in self._under_compile):
                 block.module.compile()
         reads = [name for name in self.tensors.tensors if name in names]
         return BlockSegment(self, first_layer, last_layer, device, reads)

@@ -9,10 +9,10 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from hetpipe.splitting.blocks.dry_kernels import storage_of
 from hetpipe.splitting.blocks.dry_run import given_weights
 from hetpipe.splitting.blocks.layers import Route
 from hetpipe.splitting.blocks.modules import Block
-from hetpipe.splitting.blocks.stand_ins import storage_of
 from hetpipe.splitting.blocks.steps import Step, Steps, checkpoint_region
 from hetpipe.splitting.blocks.tape import Entry, Outline, Tape
 from hetpipe.splitting.interface import Value
@@ -80,8 +80,8 @@ class Relay(Steps):
         choices: dict[Hashable, Collection[int]],
     ) -> None:
         """`choices` outlives the pass, so that a pass that is recomputed sends the same values."""
-        super().__init__(course.blocks)
-        self._course, self._tensors, self._names, self._device = course, tensors, names, device
+        super().__init__(course.blocks, names)
+        self._course, self._tensors, self._device = course, tensors, device
         self._last_layer, self._held, self._choices = last_layer, held, choices
         self._is_last = last_layer == len(course.route.layers.names) - 1
         self._tape = Tape(tensors, names, device)
@@ -108,8 +108,8 @@ class Relay(Steps):
             cause = "for this batch it changes a tensor in place that shares memory with another across a cut"
             raise Unsplittable(cause, "change a copy")
 
-    def device_of(self, tensor: Tensor) -> torch.device:
-        return self._device if id(tensor) in self._names else tensor.device
+    def device_of(self, weight: Tensor) -> torch.device:
+        return self._device
 
     def take(self, step: Step) -> Any:
         given, region = given_weights(step, self._names), checkpoint_region()

@@ -26,6 +26,8 @@ QUERIES = frozenset(
     """.split()  # noqa: SIM905
 )
 """Any stage can answer these for itself."""
+WEIGHT_QUERIES = QUERIES | {"requires_grad", "is_leaf", "layout", "is_sparse", "is_nested", "is_quantized", "nbytes"}
+"""These are no use of a weight."""
 _CHECKPOINT_SETUP = "_checkpoint_without_reentrant_generator"
 _ABSENT = object()
 
@@ -73,9 +75,10 @@ def checkpoint_region() -> object:
 class Steps(TorchFunctionMode):
     """Hands each step to `take`. What happens inside a step is not seen, and runs at full speed."""
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[Block], names: Mapping[int, str]) -> None:
+        """`names` are those of the model's tensors, by id."""
         super().__init__()
-        self._blocks = blocks
+        self._blocks, self._names = blocks, names
         self._thread = threading.get_ident()
         self._passive = False
         self._stopped = False
@@ -86,8 +89,9 @@ class Steps(TorchFunctionMode):
     def take(self, step: Step) -> Any:
         raise NotImplementedError
 
-    def device_of(self, tensor: Tensor) -> torch.device:
-        return tensor.device
+    def device_of(self, weight: Tensor) -> torch.device:
+        """What the code is told when it asks where a weight is, which may be on another stage."""
+        return weight.device
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -114,9 +118,13 @@ class Steps(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         label = label_of(func)
-        if label == "device" and args and isinstance(args[0], Tensor):
+        is_weight = bool(args) and id(args[0]) in self._names
+        if is_weight and label == "device":
             return self.device_of(args[0])
-        if label in QUERIES or (step := self._step(label, None, func, args, kwargs or {})) is None:
+        if (
+            label in (WEIGHT_QUERIES if is_weight else QUERIES)
+            or (step := self._step(label, None, func, args, kwargs or {})) is None
+        ):
             return func(*args, **(kwargs or {}))
         self._passive = True
         try:
@@ -173,7 +181,8 @@ class Steps(TorchFunctionMode):
             if kind is CheckpointFunction and not self._passive and threading.get_ident() == self._thread:
                 # The other kind saves the same memory, and does not hide the blocks that it calls.
                 return checkpoint(args[0], *args[2:], use_reentrant=False, preserve_rng_state=args[1])
-            return self._call(kind.__name__, None, super(_SingleLevelFunction, kind).apply, *args, **kwargs)
+            real = super(_SingleLevelFunction, kind).apply  # type: ignore[misc]
+            return self._call(kind.__name__, None, real, *args, **kwargs)
 
         return apply
 

@@ -47,7 +47,7 @@ class Ghost(Tensor):
 
     @staticmethod
     def __new__(cls: Any, shape: Any, dtype: torch.dtype, device: torch.device) -> "Ghost":
-        made: Ghost = Tensor._make_wrapper_subclass(cls, shape, dtype=dtype, device=device)  # type: ignore[assignment]
+        made: Ghost = Tensor._make_wrapper_subclass(cls, shape, dtype=dtype, device=device)
         return made
 
     @classmethod
@@ -141,7 +141,9 @@ class Tape:
         encoded, tensors = encode_batch(result)
         arrays = set(_array_numbers(encoded)) if tensors else set()
         parts = [
-            ["bytes", base64.b64encode(tensor.numpy()).decode()] if number in arrays else self._store(step, tensor)
+            ["bytes", base64.b64encode(tensor.numpy().tobytes()).decode()]
+            if number in arrays
+            else self._store(step, tensor)
             for number, tensor in enumerate(tensors)
         ]
         return ["encoded", encoded, parts]

@@ -1,4 +1,4 @@
 """Checks before training that the cut model computes what the user's own code does.
 
-Start with `comparison`.
+Start with `comparison`, which runs both by `piecewise`. `optimizer` and `microbatches` are further checks.
 """

@@ -62,7 +62,7 @@ def check_split(splitter: Splitter, spec: JobSpec, device: torch.device = CPU) -
 
 
 def _graphs(splitter: Splitter, purpose: Purpose, batches: list[Any], device: torch.device) -> list[Graph]:
-    """None for metrics that the stages compute together, since those run as they are."""
+    """There are none for metrics that the stages compute together, since those run as they are."""
     graphs: list[Graph] = []
     try:
         for batch in batches:
@@ -120,7 +120,13 @@ def _compare(
             if isinstance(error, Unsplittable) or is_out_of_memory(error):
                 raise
             raise Unsplittable(f"once cut, it fails with {type(error).__name__}: {error}") from error
-        if name := _first_difference(expected, found):
+        name = _first_difference(expected, found)
+        if name and purpose == "metrics":  # such as one that reads a clock
+            splitter.notices.append(
+                f"the metric {name!r} had another value when the model was cut than when it was whole"
+            )
+            return
+        if name:
             raise _mismatch(purpose, name, state)
     if splitter.division != "blocks" and is_small:  # a graph runs no Python at all
         state = PythonState(task)
@@ -151,7 +157,7 @@ def _first_difference(expected: dict[str, Any], found: dict[str, Any]) -> str | 
 
 
 def _mismatch(purpose: Purpose, name: str, state: PythonState) -> Unsplittable:
-    what = f"metric {name!r}" if purpose == "metrics" else {"mean": "loss"}.get(name, name)
+    what = "loss" if name == "mean" else name
     mode = "train" if purpose == "train" else "eval"
     cause = f"once cut, it gives another {what} than its own code does in {mode} mode"
     if suspects := [place.path for place in state.flags + state.tensors if place.changed()]:

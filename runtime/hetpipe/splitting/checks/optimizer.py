@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hetpipe.splitting.blocks.stand_ins import storage_of
+from hetpipe.splitting.blocks.dry_kernels import storage_of
 from hetpipe.splitting.cut.splitter import Splitter
 from hetpipe.splitting.export.python_state import PythonState
 from hetpipe.splitting.refusal import Unsplittable, describe_line, is_model_code
@@ -24,7 +24,8 @@ def check_optimizer(splitter: Splitter) -> None:
 
 
 def _check_step(splitter: Splitter, names: list[str]) -> None:
-    task, refusals = splitter.task, []
+    task = splitter.task
+    refusals: list[Unsplittable] = []
 
     def observe(_: Any, inputs: list[Tensor], written: list[Tensor]) -> None:
         for name in (kernels.weights.get(storage_of(tensor)) for tensor in inputs):
@@ -37,8 +38,10 @@ def _check_step(splitter: Splitter, names: list[str]) -> None:
     # Other faults of the optimizer are reported where it runs on real weights.
     with splitter.stand_ins.installed() as kernels, suppress(Exception):
         named = [(name, kernels.stand_ins[name]) for name in names]
-        for _, parameter in named:
-            parameter.grad = kernels.false(hollow(parameter))
+        for name in splitter.tensors.trainable:  # a hook may clip all gradients together, say
+            gradient = kernels.stand_ins[name].grad = kernels.false(hollow(kernels.stand_ins[name]))
+            if gradient.numel():
+                kernels.weights[storage_of(gradient)] = name
         kernels.observer = observe
         made = task.optimizer(named)  # type: ignore[arg-type]
         for optimizer in [made] if isinstance(made, torch.optim.Optimizer) else made:

@@ -12,10 +12,10 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
 from hetpipe.data.batches import to_device
+from hetpipe.splitting.blocks.dry_kernels import storage_of
 from hetpipe.splitting.blocks.dry_run import own_copy
 from hetpipe.splitting.blocks.modules import Block, find_blocks
-from hetpipe.splitting.blocks.stand_ins import storage_of
-from hetpipe.splitting.blocks.steps import QUERIES, attribute_set, compilation_off, flatten, label_of
+from hetpipe.splitting.blocks.steps import WEIGHT_QUERIES, attribute_set, compilation_off, flatten, label_of
 from hetpipe.splitting.graph import Graph
 from hetpipe.splitting.interface import Purpose
 from hetpipe.splitting.objective import call_objective, set_mode
@@ -163,7 +163,7 @@ class _Visits(TorchFunctionMode):
         found = {id(leaf): self._own[id(leaf)] for leaf in flatten([args, kwargs]) if id(leaf) in self._own}
         if found and label_of(func) == "device":
             return self._device
-        if not found or label_of(func) in QUERIES:
+        if not found or label_of(func) in WEIGHT_QUERIES:
             return func(*args, **(kwargs or {}))
         with self.visit(found.values()):
             present = {key: self._present[name] for key, name in found.items() if name in self._present}
@@ -180,7 +180,7 @@ class _Visits(TorchFunctionMode):
             if (part := self._parts.get(storage_of(tensor))) is None:
                 return tensor.detach().detach
             name, index, start = part
-            view = tensor.shape, tensor.stride(), tensor.storage_offset() - start
+            view = tensor.shape, tensor.stride(), int(tensor.storage_offset()) - start
             return functools.partial(self._placed_again, name, index, tensor.dtype, *view)
 
     def _placed_again(self, name: str, index: int, dtype: torch.dtype, shape: Any, strides: Any, offset: int) -> Tensor:

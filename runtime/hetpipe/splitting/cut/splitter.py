@@ -27,6 +27,8 @@ from hetpipe_core.api.job import Precision
 from hetpipe_core.formats.profile import Division
 
 CPU = torch.device("cpu")
+_NOISE = 65537
+"""So many random values are repeated. The number is prime, so that rows differ."""
 
 
 class Splitter:
@@ -106,7 +108,8 @@ def _handed_on(value: Any, is_noise: bool, device: torch.device) -> Any:
     if not isinstance(value, Tensor):
         return value
     if is_noise and value.is_floating_point():
-        made = torch.randn(value.shape, generator=torch.Generator().manual_seed(0)).to(device, value.dtype)
+        noise = torch.randn(_NOISE, generator=torch.Generator().manual_seed(0)).to(device, value.dtype)
+        made = noise.repeat(value.numel() // _NOISE + 1)[: value.numel()].view(value.shape).clone()
     else:
         made = value.detach().to(device)
     return made.requires_grad_(value.requires_grad)

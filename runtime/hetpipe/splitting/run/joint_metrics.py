@@ -19,7 +19,7 @@ from hetpipe.data.batches import to_device
 from hetpipe.data.classes import find_class
 from hetpipe.data.wire import decode_batch, encode_batch
 from hetpipe.splitting.blocks.modules import Block, find_blocks
-from hetpipe.splitting.blocks.steps import QUERIES, attribute_set, compilation_off, flatten, label_of
+from hetpipe.splitting.blocks.steps import WEIGHT_QUERIES, attribute_set, compilation_off, flatten, label_of
 from hetpipe.splitting.interface import Neighbour, Value
 from hetpipe.splitting.objective import call_objective, set_mode
 from hetpipe.task import Task
@@ -84,7 +84,7 @@ class _Borrower(TorchFunctionMode):
         names = [self._foreign[id(leaf)] for leaf in flatten([args, kwargs]) if id(leaf) in self._foreign]
         if names and label_of(func) == "device":
             return self._device
-        if names and label_of(func) not in (*QUERIES, "requires_grad"):
+        if names and label_of(func) not in WEIGHT_QUERIES:
             lent = self._fetch(names)
             args, kwargs = tree_map(lambda leaf: lent.get(self._foreign.get(id(leaf), ""), leaf), (args, kwargs))
         return func(*args, **(kwargs or {}))
