@@ -6,10 +6,8 @@ import sys
 
 from hetpipe_core.formats.attempt import TERMINATION_BYTES, TERMINATION_LOG, Outcome
 
-_MOST_BYTES = min(TERMINATION_BYTES, 2000)
-"""The kubelet shares 12 KiB among a pod's containers and cuts each message to its share. This fits six."""
 _KEY_ORDER = ("process", "reason", "culprit", "time", "message", "progress", "traceback")
-"""With still more containers the message is cut, and the operator reads what is left. So the cause comes first."""
+"""In a pod with many containers the message is cut, and the operator reads what is left. So the cause comes first."""
 
 
 def report(outcome: Outcome) -> None:
@@ -21,8 +19,8 @@ def report(outcome: Outcome) -> None:
 
 def abridge(outcome: Outcome) -> bytes:
     """The outcome as JSON that fits a termination message: the start of its message and the end of its traceback."""
-    room = _MOST_BYTES
-    while len(text := _encode(outcome)) > _MOST_BYTES and room > 1:
+    room = TERMINATION_BYTES
+    while len(text := _encode(outcome)) > TERMINATION_BYTES and room > 1:
         room = room * 7 // 8
         progress = outcome.progress
         if progress is not None and room < 400:
