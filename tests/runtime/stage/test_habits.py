@@ -18,7 +18,7 @@ from tests.runtime.harness import (
 )
 
 SYNCHRONOUS = {"mode": "synchronous"}
-DIVISION = "operators"
+DIVISION = "blocks"
 
 
 def draw_case(seed):

@@ -36,7 +36,10 @@ def name_of(value):
 )
 @pytest.mark.parametrize(
     "layout",
-    [pytest.param({}, id="operators"), pytest.param({"microbatches": 2}, id="microbatches", marks=pytest.mark.slow)],
+    [
+        pytest.param({"division": "blocks", "microbatches": 2}, id="blocks in microbatches"),
+        pytest.param({"division": "operators"}, id="operators", marks=pytest.mark.slow),
+    ],
 )
 def test_synchronous_mode_equals_a_plain_loop(function, workers, layout, tmp_path):
     """Most have 25 samples, so that each epoch ends on a minibatch of one."""
@@ -49,7 +52,7 @@ def test_synchronous_mode_equals_a_plain_loop(function, workers, layout, tmp_pat
 @pytest.mark.parametrize("function", [plain.statistics, huggingface.resnet], ids=name_of)
 def test_batch_statistics_equal_a_plain_loop_with_the_same_minibatches(function, tmp_path):
     spec = spec_of(function, epochs=2, sync=SYNCHRONOUS)
-    trained = train(spec, plan_for(spec, [3]), tmp_path)
+    trained = train(spec, plan_for(spec, [3], division="blocks"), tmp_path)
     assert_same_weights(trained.weights, plain_loop(spec, spec.batch_size))
 
 
@@ -73,7 +76,7 @@ def test_batch_statistics_equal_a_plain_loop_with_the_same_minibatches(function,
 )
 def test_wsp_trains(function, args, tmp_path):
     spec = spec_of(function, args=args, epochs=12)
-    trained = train(spec, plan_for(spec, [2, 1], in_flight=2), tmp_path)
+    trained = train(spec, plan_for(spec, [2, 1], in_flight=2, division="blocks"), tmp_path)
     task = load_task(spec)
     before = loss_on_all_data(task)
     task.model.load_state_dict(trained.weights)
