@@ -99,6 +99,11 @@ class ApiServer:
         assert done.returncode == 0 or not check, done.stderr
         return done
 
+    def await_crds(self):
+        """`kubectl wait` fails on a CRD that is too new to have any condition."""
+        command = ("wait", "--for=condition=Established", "crd", "--all")
+        wait_for(lambda: self.kubectl(*command, check=False).returncode == 0, "the CRDs")
+
     def service_account_kubeconfig(self, namespace, name):
         path = f"/api/v1/namespaces/{namespace}/serviceaccounts/{name}/token"
         token = self.request("POST", path, {"spec": {"expirationSeconds": 86400}})["status"]["token"]

@@ -9,5 +9,5 @@ def server(tmp_path_factory):
     """An API server with the CRD, and neither controllers nor an operator."""
     with running_api_server(tmp_path_factory.mktemp("kubernetes")) as server:
         server.kubectl("apply", "-f", ROOT / "crds")
-        server.kubectl("wait", "--for=condition=Established", "crd/hetpipejobs.hetpipe.io")
+        server.await_crds()
         yield server

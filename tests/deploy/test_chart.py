@@ -151,7 +151,7 @@ def test_upgrade_changes_the_crd_and_uninstall_keeps_jobs(tmp_path):
     release, values = "r" * 53, ["--set=registry=registry.example", "--set=dashboards.enabled=true"]
     with running_api_server(tmp_path) as server:
         server.run("helm", "install", release, CHART, *values)
-        server.kubectl("wait", "--for=condition=Established", "crd/hetpipejobs.hetpipe.io")
+        server.await_crds()
         server.kubectl("apply", "-f", "-", stdin=json.dumps(job | {"spec": {"task": "m:f", "batchSize": 1}}))
         server.run("helm", "upgrade", release, newer, *values)
         assert "newer" in server.kubectl("get", "crd", "-o", "jsonpath={..spec.names.shortNames}").stdout

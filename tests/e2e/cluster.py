@@ -16,12 +16,13 @@ OPERATOR = "app.kubernetes.io/name=hetpipe-operator"
 
 class Cluster:
     def __init__(self, kubeconfig, registry, tag):
-        self.environment = os.environ | {"KUBECONFIG": kubeconfig}
+        self.kubeconfig = kubeconfig
         self.images = [f"--set-string=registry={registry}", f"--set-string=tag={tag}"]
 
     def run(self, program, *words, stdin=None):
         command = [program, *map(str, words)]
-        done = subprocess.run(command, input=stdin, env=self.environment, capture_output=True, text=True)
+        environment = os.environ | {"KUBECONFIG": self.kubeconfig}
+        done = subprocess.run(command, input=stdin, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, f"{command}\n{done.stdout}{done.stderr}"
         return done.stdout
 
@@ -31,11 +32,14 @@ class Cluster:
     def helm(self, *words):
         return self.run(find_tool("helm"), f"--namespace={OPERATOR_NAMESPACE}", *words)
 
-    def release(self, verb, *flags):
-        self.helm(verb, RELEASE, CHART, "--wait", *self.images, f"--set=jobNamespaces={{{NAMESPACE}}}", *flags)
+    def release(self, verb, *flags, chart=CHART):
+        self.helm(verb, RELEASE, chart, "--wait", *self.images, f"--set=jobNamespaces={{{NAMESPACE}}}", *flags)
 
     def fetch(self, name, folder):
         self.run(sys.executable, "-m", "hetpipe", "fetch", name, folder, "--namespace", NAMESPACE)
+
+    def logs(self, name):
+        return self.run(sys.executable, "-m", "hetpipe", "logs", name, "--namespace", NAMESPACE)
 
     def get(self, *words, namespace=NAMESPACE):
         return json.loads(self.kubectl("get", *words, "--output=json", namespace=namespace))

@@ -4,10 +4,20 @@ import ast
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 REGISTRY, TAG = "localhost", "e2e"
+RELEASE_1 = "ec4196e"
+
+
+def unpack_release_1(folder):
+    """Whether that worked. A shallow clone lacks the commit."""
+    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE_1], capture_output=True)
+    if archive.returncode == 0:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return archive.returncode == 0
 
 
 def pip_settings():
@@ -17,13 +27,13 @@ def pip_settings():
     return [(name, word) for name in ("cert", "find-links", "index-url") for word in settings.get(name, "").split()]
 
 
-def build():
+def build(source, tag):
     settings = pip_settings()
     paths = [word.removeprefix("file://") for _, word in settings]
     mounts = [f"--volume={path}:{path}:ro" for path in paths if os.path.exists(path)]
     environment = {
         "REGISTRY": REGISTRY,
-        "TAG": TAG,
+        "TAG": tag,
         "PUSH": "false",
         "BUILDER": "buildah",
         "BASE": "localhost/python-base:1",
@@ -31,9 +41,12 @@ def build():
     }
     subprocess.run([ROOT / "hack/cluster", "base"], check=True)
     subprocess.run(
-        [ROOT / "hack/build-images", "--isolation=chroot", *mounts], env=os.environ | environment, check=True
+        [source / "hack/build-images", "--isolation=chroot", *mounts], env=os.environ | environment, check=True
     )
 
 
 if __name__ == "__main__":
-    build()
+    build(ROOT, TAG)
+    with tempfile.TemporaryDirectory() as folder:
+        if unpack_release_1(folder):
+            build(Path(folder), "release-1")

@@ -5,7 +5,10 @@ import os
 import runpy
 import shlex
 import shutil
+import socket
 import sys
+import threading
+from contextlib import closing
 
 import pytest
 import torch
@@ -16,6 +19,8 @@ from hetpipe.examples.byte_gpt import ByteGPT
 from tests.apiserver import wait_for
 from tests.deploy import ROOT
 from tests.e2e.cluster import OPERATOR, OPERATOR_NAMESPACE, RELEASE
+from tests.operator.models import job_object
+from tests.s3 import KEY, SECRET, Relay, new_url, running_s3
 
 pytestmark = pytest.mark.e2e
 
@@ -174,6 +179,44 @@ def test_the_fetched_model_has_learned_the_data(cluster, project, tmp_path):
     assert summary["samples"] == 20 * len(task.data)
     assert loss == pytest.approx(summary["evalLoss"], abs=1e-4)
     assert accuracy > 0.95
+
+
+class Reachable(Relay):
+    """Lets pods reach the S3 server, which listens on this machine's loopback."""
+
+    def __init__(self, address, server_port):
+        self._server_port, self._listener = server_port, socket.create_server((address, 0))
+        self.url = f"http://{address}:{self._listener.getsockname()[1]}"
+        self.restore()
+        threading.Thread(target=self._accept, daemon=True).start()
+
+
+def test_a_job_on_object_storage_is_extended_and_leaves_its_results_and_logs(cluster, tmp_path):
+    if not os.environ.get("E2E_HOST_ADDRESS"):
+        pytest.skip("set E2E_HOST_ADDRESS to an address of this machine that pods can reach")
+    with running_s3(tmp_path) as s3, closing(Reachable(os.environ["E2E_HOST_ADDRESS"], s3.port)) as relay:
+        settings = {"ENDPOINT_URL": relay.url, "ACCESS_KEY_ID": KEY, "SECRET_ACCESS_KEY": SECRET}
+        settings |= {"EC2_METADATA_DISABLED": "true", "DEFAULT_REGION": "us-east-1"}
+        literals = (f"--from-literal=AWS_{name}={value}" for name, value in settings.items())
+        cluster.kubectl("create", "secret", "generic", "s3", *literals)
+        server = {"spec": {"containers": [{"name": "hetpipe", "envFrom": [{"secretRef": {"name": "s3"}}]}]}}
+        job = job_object("stored", task="hetpipe.examples.byte_gpt:task", minibatches=1_000_000)
+        job["spec"] |= {"devices": {"kind": "cpu", "max": 1}, "output": {"url": new_url()}, "serverPodTemplate": server}
+        cluster.kubectl("apply", "-f", "-", stdin=json.dumps(job))
+        trained = cluster.await_status("stored", lambda status: status.get("minibatches", 0) > 0)["minibatches"]
+        pod = cluster.pods("stored", "server")["server-0"]
+        assert not any("persistentVolumeClaim" in volume for volume in pod["spec"]["volumes"])
+
+        length = 2 * trained + 600
+        cluster.edit("stored", minibatches=length)
+        status = cluster.await_status("stored", lambda status: status["phase"] == "Succeeded")
+        assert (status["attempt"]["number"], status["failures"]) == (2, 0)
+        wait_for(lambda: not cluster.pods("stored", "server"), "the pods to go", 120)
+        cluster.fetch("stored", tmp_path / "out")
+        assert json.loads((tmp_path / "out" / "summary.json").read_text())["samples"] == length * 8
+        ByteGPT().load_state_dict(load_file(tmp_path / "out" / "model.safetensors"))
+        assert "server-0" in cluster.logs("stored")
+        cluster.kubectl("delete", "hpj", "stored")
 
 
 def test_uninstall_keeps_jobs_and_deleting_them_keeps_only_the_claim(cluster):

@@ -19,7 +19,7 @@ def install_chart(server, namespace, *flags):
     """Returns the kubeconfig of its ServiceAccount. Nothing runs its Deployment."""
     images = [f"--set=runtimeImage={IMAGE}", "--set=operatorImage=registry.example/hetpipe-operator:1"]
     server.run("helm", "install", "hetpipe", CHART, "--namespace", namespace, "--create-namespace", *images, *flags)
-    server.kubectl("wait", "--for=condition=Established", "crd/hetpipejobs.hetpipe.io")
+    server.await_crds()
     return server.service_account_kubeconfig(namespace, "hetpipe")
 
 

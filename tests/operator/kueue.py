@@ -20,7 +20,7 @@ def install_kueue_api(server):
         spec = {"group": "kueue.x-k8s.io", "scope": scope, "names": names, "versions": [version]}
         body = {"metadata": {"name": f"{plural}.kueue.x-k8s.io"}, "spec": spec}
         server.request("POST", "/apis/apiextensions.k8s.io/v1/customresourcedefinitions", body)
-    server.kubectl("wait", "--for=condition=Established", "crd", "--all")
+    server.await_crds()
 
 
 class Kueue:

@@ -49,7 +49,7 @@ def first_size(candidates: Candidates, free: Mapping[Pool, int]) -> Size:
                 taken[pool] += max(0, min(min(count, limits.get(pool, 0)) - taken[pool], wanted - taken.total()))
         stages = _sets(kind_of[pool] for pool in taken.elements())
         nodes = len({node for node, _ in +taken})
-    cores = (2 if spec.devices.kind == "gpu" else 1) + spec.loader_processes
+    cores = 2 + max(1, spec.loader_processes) if spec.devices.kind == "gpu" else 1 + spec.loader_processes
     return Size(
         stages=stages,
         spare=max(0, sum(one.count for one in stages) - fewest),
