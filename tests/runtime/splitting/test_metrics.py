@@ -1,6 +1,7 @@
 """A metric never keeps a model whole."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -41,8 +42,10 @@ def test_any_metric_is_computed_by_cut_stages(name, division):
 
 
 def test_a_metric_that_cannot_be_repeated_gets_a_notice():
+    clock = itertools.count()
+
     def metrics(model, batch):
-        return {"noise": float(model(batch[0]).sum()) + 1e6 * np.random.default_rng().random()}
+        return {"noise": model(batch[0]).sum().long().item() + next(clock)}
 
     splitter = Splitter(classifier(plain.Sharing(), eval_data=points(), metrics=metrics), 0, "blocks")
     check_split(splitter, spec_of(measured))

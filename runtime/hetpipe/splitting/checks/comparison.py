@@ -72,7 +72,7 @@ def _graphs(splitter: Splitter, purpose: Purpose, batches: list[Any], device: to
         if purpose != "metrics":
             raise
         splitter.notices.append(
-            "Task.metrics needs more than one pass through the stages, so the last stage runs it and fetches the "
+            "Task.metrics cannot be computed in one pass of the pipeline, so the last stage runs it and fetches the "
             "others' weights as it goes; with a large model that is slow, so keep eval_data small"
         )
         return []

@@ -32,15 +32,11 @@ class Segment:
     writes: list[str]
 
     def __call__(
-        self,
-        inputs: Sequence[Any],
-        tensors: Mapping[str, Tensor] | None = None,
-        *,
-        started: Callable[[], object] | None = None,
+        self, inputs: Sequence[Any], *, started: Callable[[], object] | None = None
     ) -> list[Value] | dict[str, Value]:
         if started is not None:
             started()
-        held = {name: self.tensors.current(name) for name in self.reads} if tensors is None else tensors
+        held = {name: self.tensors.current(name) for name in self.reads}
         # The backward pass may need a buffer as it is now, when later minibatches have changed it again.
         copies = {name: held[name].detach().clone() for name in self.writes}
         arguments = [copies[name] if name in copies else held[name] for name in self.reads]

@@ -13,14 +13,11 @@ from hetpipe.splitting.blocks.division import BlockDivision
 from hetpipe.splitting.blocks.graph import BlockSegment
 from hetpipe.splitting.blocks.stand_ins import StandIns
 from hetpipe.splitting.cut.division import OperatorDivision
-from hetpipe.splitting.export.guards import Guard
 from hetpipe.splitting.export.hazards import refuse_hooks_on_ties
 from hetpipe.splitting.export.python_state import PythonState
-from hetpipe.splitting.graph import MOST_GRAPHS as MOST_GRAPHS
 from hetpipe.splitting.graph import Graph
 from hetpipe.splitting.interface import Purpose
 from hetpipe.splitting.objective import set_mode
-from hetpipe.splitting.refusal import Unsplittable
 from hetpipe.task import Task
 from hetpipe.weights.model_tensors import ModelTensors
 from hetpipe_core.api.job import Precision
@@ -36,7 +33,7 @@ class Splitter:
 
     def __init__(self, task: Task, seed: int, division: Division = "operators", example: Any = None) -> None:
         self.task, self.division = task, division
-        self.tensors = self.inventory = ModelTensors(task.model)
+        self.tensors = ModelTensors(task.model)
         self.notices: list[str] = []
         """What to tell the user. Each new graph may add to it."""
         set_mode(task.model, True)
@@ -113,11 +110,3 @@ def _handed_on(value: Any, is_noise: bool, device: torch.device) -> Any:
     else:
         made = value.detach().to(device)
     return made.requires_grad_(value.requires_grad)
-
-
-def too_many_graphs(guard: Guard) -> Unsplittable:
-    if baked := guard.baked():
-        cause = f"each new value of {', '.join(baked)} needs a graph of its own"
-        return Unsplittable(cause, "have Task.collate make that a tensor", guard.narrowed_at)
-    mend = "use x.shape[i] in place of len(x) or int(...), or pad batches to a few lengths"
-    return Unsplittable("each new shape of batch needs a graph of its own", mend, guard.narrowed_at)
