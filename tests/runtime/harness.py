@@ -38,7 +38,7 @@ def layer_sizes(spec, division="operators"):
         task = load_task(spec)
         splitter = Splitter(task, spec.seed, division=division)
         sizes = {name: p.numel() for name, p in task.model.named_parameters() if p.requires_grad}
-        layers = range(len(splitter.layout.names))
+        layers = range(len(splitter.layers.names))
         _sizes[key] = [sum(sizes.get(name, 0) for name in splitter.owned(layer, layer)) for layer in layers]
     return _sizes[key]
 
