@@ -32,6 +32,10 @@ def execute(arguments: argparse.Namespace) -> int:
         print("warning: this machine has no usable GPU, so the times are those of a CPU core", file=sys.stderr)
     if profile.unsplittable:
         print(f"warning: {profile.unsplittable}", file=sys.stderr)
+    for notice in filter(None, [*profile.notices, profile.unmergeable]):
+        print(f"note: {notice}", file=sys.stderr)
+    if profile.indivisible:
+        print(f"note: minibatches will not be split: {profile.indivisible}", file=sys.stderr)
     print(f"Wrote {arguments.out}: {_summary(profile)}")
     return 0
 

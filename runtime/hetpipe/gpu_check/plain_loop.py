@@ -28,7 +28,7 @@ def train_plainly(spec: JobSpec, device: torch.device, samples_per_step: int) ->
         with autocast(device.type, spec.precision):
             loss = task.loss(task.model, batch.to(device, non_blocking=True))
         assert isinstance(loss, Tensor)
-        scaler.scale(loss).backward()  # type: ignore[no-untyped-call]
+        scaler.scale(loss).backward()
         scaler.step(optimizer)
         scaler.update()
         optimizer.zero_grad()

@@ -13,6 +13,7 @@ from hetpipe.splitting.cut.splitter import Splitter
 from hetpipe.splitting.graph import Graph, Segment, Traffic
 from hetpipe.splitting.layer_map import LayerMap
 from hetpipe.splitting.objective import call_objective, set_mode
+from hetpipe.splitting.refusal import Unsplittable
 from hetpipe.task import Task
 from hetpipe.weights.model_tensors import ModelTensors
 from hetpipe_core.api.job import Precision
@@ -53,6 +54,9 @@ class WholeGraph:
     def check_variety(self, outlines: Sequence[Mapping[str, Any]], minibatches: int) -> None:
         """It takes any batch."""
 
+    def too_many(self) -> Unsplittable:
+        raise AssertionError("one graph serves all batches")
+
 
 class LayeredModel:
     """The layers of `splitter`, or without one the whole model as a single layer."""
@@ -90,4 +94,4 @@ def received(outputs: Sequence[Any] | Mapping[str, Any]) -> list[Any]:
 
 def outline(values: Sequence[Any]) -> Hashable:
     """The shapes and types of the values that pass between layers."""
-    return tuple((value.shape, value.dtype) if isinstance(value, Tensor) else type(value) for value in values)
+    return tuple((*value.shape, value.dtype) if isinstance(value, Tensor) else type(value).__name__ for value in values)

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch._C._profiler import ProfilerConfig, ProfilerState, _ExperimentalConfig
@@ -36,11 +37,11 @@ def allocations(device: torch.device) -> Iterator[Usage]:
         return
     # Only a profiler hears from the CPU's allocator. The newer one writes two lines to stderr on each use.
     config = ProfilerConfig(ProfilerState.CPU, False, True, False, False, False, _ExperimentalConfig())
-    torch.autograd._enable_profiler_legacy(config)
+    torch._C._autograd._enable_profiler_legacy(config)
     try:
         yield usage
     finally:
-        threads = torch.autograd._disable_profiler_legacy()
+        threads: Any = torch._C._autograd._disable_profiler_legacy()
     changes = (event.cpu_memory_usage() for events in threads for event in events if event.kind() == "memory_alloc")
     levels = [0, *accumulate(changes)]
     usage.peak, usage.left = max(levels), levels[-1]

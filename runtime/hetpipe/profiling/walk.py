@@ -105,10 +105,19 @@ class Walk:
         seconds = {size: footprint.seconds for size, (footprint, _) in passes["time"].items()}
         on_card = self._model.device.type != "cpu"
         quick = {size: trials["time"][size] for size, pair in seconds.items() if on_card or sum(pair) < SLOW_SECONDS}
-        seconds |= median_seconds(quick, BUDGET_SECONDS / len(set(self.signatures)))
+        seconds |= self._timed(quick)
         footprints = {size: footprint for size, (footprint, _) in passes.get("memory", passes["time"]).items()}
         leaving = {use: {size: arrival for size, (_, arrival) in found.items()} for use, found in passes.items()}
         return LayerCost(seconds, footprints, _traffic(layer, leaving), estimated=len(quick) < len(seconds)), leaving
+
+    def _timed(self, trials: dict[int, Trial]) -> dict[int, Seconds]:
+        """A size that only just fitted may not fit again, now that its outputs wait. It keeps its one reading."""
+        try:
+            return median_seconds(trials, BUDGET_SECONDS / len(set(self.signatures)))
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+        return self._timed({size: trial for size, trial in trials.items() if size < max(trials)})
 
     def _trials(self, layer: int, arrivals: Mapping[int, Arrival]) -> dict[int, Trial]:
         model = self._model

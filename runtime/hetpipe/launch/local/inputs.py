@@ -54,7 +54,7 @@ def measure_here(spec: JobSpec, division: Division | None = None) -> Profile:
         return measure_here(spec, "operators")
     # A card on which the model stays whole decides for all, and the others' times are summed to suit it.
     first = min(profiles, key=lambda profile: len(profile.layers))
-    seconds, measured = {}, {}
+    seconds, measured = dict(first.seconds), dict(first.cards)
     for profile in profiles:
         seconds |= profile.seconds if len(profile.layers) == len(first.layers) else _as_one_layer(profile)
         measured |= profile.cards

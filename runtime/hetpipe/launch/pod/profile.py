@@ -44,7 +44,10 @@ def measure(spec: JobSpec, probe: Probe, division: Division = "operators") -> Re
     profile = profiles[slowest]
     free = [card.free_mib for each in profiles.values() for card in each.cards.values() if card.free_mib is not None]
     sizes = {"memory_mib": memory_mib, "free_mib": min(free, default=None)}
-    smallest = {name: profile.cards.get(name, CardProfile()).model_copy(update=sizes) for name in profile.seconds}
+    smallest = {
+        name: profile.cards.get(name, CardProfile.model_construct()).model_copy(update=sizes)
+        for name in profile.seconds
+    }
     return Report(
         formats=formats, product=slowest, memory_mib=memory_mib, profile=profile.model_copy(update={"cards": smallest})
     )

@@ -107,7 +107,7 @@ def _without_noise(kernel: Any, args: list[Any], results: Any) -> Any:
     if family in _CONSTANT_NOISE:
         return results.fill_(0.5)
     if family in (aten.uniform_, aten.normal_):
-        low, high = (*args[1:3], *(0.0, 1.0)[len(args) - 1 :])
+        low, high = args[1:3] + [0.0, 1.0][len(args) - 1 :]  # for normal_, the mean and the deviation
         return results.fill_((low + high) / 2 if family is aten.uniform_ else low + high / 2)
     if family in (aten.randint, aten.randint_like):
         bounds = [0, *(bound for bound in args if isinstance(bound, int))][-2:]

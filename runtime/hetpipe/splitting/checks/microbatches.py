@@ -6,7 +6,8 @@ import random
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -33,7 +34,8 @@ _CAUSES = (
 )
 
 
-class _Result(NamedTuple):
+@dataclass(frozen=True)
+class _Result:
     loss: float
     count: float
     gradients: dict[str, Tensor]
@@ -87,8 +89,8 @@ def _compare(
     tolerance = max(1e-3 if device.type == "cpu" else 1e-2, 8 * kernels.rounding)
     if not math.isclose(loss, whole.loss, rel_tol=tolerance, abs_tol=1e-6):
         return f"a minibatch's parts give the loss {loss:.4g} and the whole {whole.loss:.4g}, {_CAUSES}"
-    if name := first_unlike_gradient(whole.gradients, summed, tolerance):
-        return f"a minibatch's parts give another gradient of {name} than the whole, {_CAUSES}"
+    if unlike := first_unlike_gradient(whole.gradients, summed, tolerance):
+        return f"a minibatch's parts give another gradient of {unlike} than the whole, {_CAUSES}"
     return None
 
 
@@ -147,7 +149,7 @@ def _one_of_each_block(model: nn.Module) -> Iterator[None]:
             if isinstance(module, nn.ModuleList) or type(module) is nn.Sequential:
                 firsts: dict[Hashable, nn.Module] = {}
                 for index, block in enumerate(module):
-                    is_block = list(block.children()) and list(block.parameters())
+                    is_block = bool(list(block.children())) and bool(list(block.parameters()))
                     firsts.setdefault(_build_of(block) if is_block else index, block)
                 if len(firsts) < len(module):
                     stack.callback(setattr, module, "_modules", module._modules)
@@ -157,4 +159,4 @@ def _one_of_each_block(model: nn.Module) -> Iterator[None]:
 
 def _build_of(block: nn.Module) -> Hashable:
     modules = tuple((type(module), module.training) for module in block.modules())
-    return modules, tuple((name, weight.shape, weight.requires_grad) for name, weight in block.named_parameters())
+    return modules, tuple((name, *weight.shape, weight.requires_grad) for name, weight in block.named_parameters())
