@@ -30,7 +30,7 @@ def llama_lora(bench: Bench) -> Iterator[Finding]:
 
 def _costs(bench: Bench, task: Callable[..., Task], libraries: list[str]) -> Iterator[Finding]:
     if missing := [name for name in libraries if importlib.util.find_spec(name) is None]:
-        raise HetPipeError(f"this check needs {' and '.join(missing)}; install hetpipe[huggingface]")
+        raise HetPipeError(f"this check needs {' and '.join(missing)}; install the huggingface extra")
     whole = _spec(bench, task, stages=1)
     plan = bench.plan(whole)
     (plain,) = _readings(bench, whole, plan, bench.train_plainly)
