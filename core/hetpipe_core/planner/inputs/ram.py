@@ -10,7 +10,7 @@ CUDA_HOST_BYTES = 1536 * MIB
 """The RAM of a process that has loaded CUDA's libraries."""
 TRACKER_BYTES = 300 * MIB
 """Each entry of `spec.report` is a process beside server 0."""
-RESULT_BYTES = 256 * MIB
+RESULT_BYTES = 64 * MIB
 """Server 0's buffers while it writes checkpoints and the result."""
 RAM_MARGIN = 1.15
 
