@@ -11,7 +11,7 @@ from hetpipe_core.wsp.rules import Rules
 
 WIDTH, LABELS, ROW, GAP, AXIS = 1100, 130, 22, 10, 24
 MOST_MINIBATCHES = 72
-MOST_MICROBATCHES = 48
+MOST_MICROBATCHES = 16
 MOST_PASSES = 20_000
 
 
@@ -61,7 +61,7 @@ def _minibatches_to_draw(plan: Plan, workers: list[WorkerPlan]) -> int:
     wanted = max(3 * length, 12) if length <= 8 else 2 * length + plan.in_flight
     parts = max(worker.microbatches for worker in workers)
     if parts > 1:
-        wanted = min(wanted, max(2, MOST_MICROBATCHES // parts) if parts <= MOST_MICROBATCHES else 1)
+        wanted = min(wanted, max(2, MOST_MICROBATCHES // parts) if parts <= 4 * MOST_MICROBATCHES else 1)
     passes = sum(2 * len(worker.stages) * worker.microbatches for worker in workers)
     return max(1, min(wanted, MOST_MINIBATCHES, MOST_PASSES // passes))
 

@@ -51,7 +51,13 @@ def layers(stage: StagePlan, names: bool) -> str:
     if not (names and stage.forecast):
         return numbers
     first, last = stage.forecast.first_layer_name, stage.forecast.last_layer_name
-    return f"{numbers} ({first})" if alone else f"{numbers} ({first} to {last})"
+    if alone:
+        return f"{numbers} ({first})"
+    # Wrappers give every name a long start, as in base_model.model.model.layers.16. Two parts of it are enough.
+    shared = "".join(f"{part}." for part in first.split(".")[:-2])
+    if last.startswith(shared):
+        first, last = first.removeprefix(shared), last.removeprefix(shared)
+    return f"{numbers} ({first} to {last})"
 
 
 def memory(stage: StagePlan) -> str:

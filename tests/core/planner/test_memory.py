@@ -156,3 +156,18 @@ def test_quantised_weights_take_their_converted_size_and_16_bit_ones_are_held_be
     profile = with_layer(chain(layers=1, weights_mib=110), 0, source_bytes=800 * MIB, **trained)
     plan = make_plan(job(1), ONE, profile)
     assert (tensors(plan), plan.checkpoint_mib) == ([100 + 10 + 5 * 20], 3 * 20)
+
+
+def test_cuts_give_way_to_the_nodes_ram_where_no_plan_would_fit_otherwise():
+    profile = chain(weights_mib=1000)
+    layers = [
+        layer.model_copy(update={"trainable_values": 1, "original_bytes": 4000 * MIB}) for layer in profile.layers
+    ]
+    profile, cards = profile.model_copy(update={"layers": layers}), [("fast", 8000, 1), ("slow", 8000, 1)]
+
+    def layers_by_card(ram_mib):
+        plan = make_plan(job(4), cluster(cards, ram_mib), profile)
+        assert all(stage.ram_mib <= ram_mib for stage in plan.stages)
+        return {stage.product: stage.last_layer - stage.first_layer + 1 for stage in plan.stages}
+
+    assert (layers_by_card(64_000), layers_by_card(25_000)) == ({"fast": 6, "slow": 2}, {"fast": 4, "slow": 4})

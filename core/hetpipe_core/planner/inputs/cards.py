@@ -60,6 +60,8 @@ class Card:
     """Whether the profile's figures for the temporary tensors of single layers hold for this device."""
     whole_error: str | None
     """Why it cannot be a worker by itself."""
+    ram_bytes: float = math.inf
+    """What a stage's weights may add to its pod's RAM."""
     _seconds: dict[float, Seconds] = field(default_factory=dict)
 
     @property

@@ -35,7 +35,9 @@ class StageRole(NamedTuple):
 class MemoryModel:
     """Tells how much of its device a stage needs, and how many samples a pass can then have."""
 
-    def __init__(self, spec: JobSpec, profile: Profile, sizes: Sizes, plan_version: int) -> None:
+    def __init__(self, spec: JobSpec, profile: Profile, sizes: Sizes, plan_version: int, ram: Vector) -> None:
+        """`ram` is `RamModel.by_position`."""
+        self._ram = ram
         self._sizes, self._sync = sizes, resolve_sync(spec, 1, 1)
         self._for_release_1 = plan_version == 1
         self.ema_copies = int(spec.ema is not None)
@@ -74,6 +76,8 @@ class MemoryModel:
 
     def _most_samples(self, card: Card, role: StageRole, recompute: bool, start: int, end: int) -> float:
         """The largest pass with which this stage fits. It is below 1 if none does."""
+        if self._ram.item(end) - self._ram.item(start) > card.ram_bytes:
+            return 0.0
         peaks = self._peaks(card, role, recompute, self._sizes.of_stage(start, end), self._mapped(start, end))
         return float(_samples_within(card.room_bytes, peaks))
 
@@ -90,7 +94,8 @@ class MemoryModel:
         starts = positions[:, None]
         stages, mapped = self._sizes.of_all_stages(positions), self._mapped(starts, positions)
         most = _samples_within(card.room_bytes, self._peaks(card, role, recompute, stages, mapped))
-        return np.where(positions > starts, most, 0)
+        has_ram = self._ram[positions] - self._ram[starts] <= card.ram_bytes
+        return np.where(has_ram & (positions > starts), most, 0)
 
     def _mapped(self, start: int | Positions, end: int | Positions) -> Bytes:
         return self._sizes.mapped[end] - self._sizes.mapped[start] if self._maps_weights else 0.0

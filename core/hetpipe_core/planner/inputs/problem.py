@@ -2,7 +2,9 @@
 
 import copy
 import math
+from collections import Counter
 from collections.abc import Collection
+from dataclasses import replace
 
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.plan import PLAN_VERSION, resolve_sync
@@ -10,7 +12,7 @@ from hetpipe_core.formats.profile import Profile
 from hetpipe_core.gpus import Inventory
 from hetpipe_core.gpus.scheduling import Template
 from hetpipe_core.planner.inputs.budget import Budget
-from hetpipe_core.planner.inputs.cards import CardCatalogue
+from hetpipe_core.planner.inputs.cards import Card, CardCatalogue
 from hetpipe_core.planner.inputs.conditions import Links
 from hetpipe_core.planner.inputs.devices import (
     LeftOut,
@@ -21,8 +23,8 @@ from hetpipe_core.planner.inputs.devices import (
     with_precision,
 )
 from hetpipe_core.planner.inputs.memory import MemoryModel
-from hetpipe_core.planner.inputs.ram import RamModel
-from hetpipe_core.planner.inputs.sizes import Sizes
+from hetpipe_core.planner.inputs.ram import RAM_MARGIN, TORCH_BYTES, RamModel
+from hetpipe_core.planner.inputs.sizes import MIB, Sizes
 
 LONGEST_WAVE = 32
 """In minibatches. A checkpoint on SIGTERM waits for the end of the wave."""
@@ -54,8 +56,8 @@ class Problem:
         self.synchronous = spec.sync.mode == "synchronous"
         self.samples_per_step = samples_per_step if self.synchronous else None
         self.sizes = Sizes(profile, spec.precision, plan_version)
-        self.memory = MemoryModel(spec, profile, self.sizes, plan_version)
         self.ram = RamModel(spec, profile, self.sizes, plan_version)
+        self.memory = MemoryModel(spec, profile, self.sizes, plan_version, self.ram.by_position())
         self.hosts = sorted(inventory.hosts, key=lambda host: host.node)
         is_local = any(host.local for host in self.hosts)
         on_cluster = None if is_local else spec
@@ -88,6 +90,29 @@ class Problem:
         problem = copy.copy(self)
         problem.splits, problem.budget = True, Budget(len(self.devices), budget_share)
         return problem
+
+    def with_shared_ram(self) -> "Problem | None":
+        """The same job, with each stage kept to an equal share of its node's RAM. None if RAM is plentiful."""
+        counts, all_layers = Counter(self.pools[pool].node for pool in self.devices), self.ram.by_position()[-1]
+        if all(all_layers + self._ram_beside_weights(count) <= self._ram_of(node) for node, count in counts.items()):
+            return None
+        problem = copy.copy(self)
+        problem.pools, problem.budget = [], Budget(len(self.devices))
+        cards: dict[tuple[Card, float], Card] = {}
+        for pool in self.pools:
+            count = counts[pool.node]
+            share = max(0.0, self._ram_of(pool.node) - self._ram_beside_weights(count)) / count
+            card = cards.setdefault((pool.card, share), replace(pool.card, ram_bytes=share))
+            problem.pools.append(pool._replace(card=card))
+        return problem
+
+    def _ram_of(self, node: int) -> float:
+        return self.hosts[node].ram_mib // 1024 * 1024 * MIB  # rounded, so that alike nodes share their results
+
+    def _ram_beside_weights(self, stages: int) -> float:
+        loaders = RAM_MARGIN * self.ram.loaders * TORCH_BYTES
+        server = self.server_requests.ram(self.ram.of_server(0, 0, coordinator=True))
+        return stages * self.stage_requests.ram(self.ram.of_smallest_stage()) + loaders + server
 
     def _read_links(self, links: Links) -> None:
         network = self.spec.network

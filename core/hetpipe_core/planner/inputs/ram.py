@@ -3,7 +3,7 @@
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.plan import resolve_sync
 from hetpipe_core.formats.profile import Profile
-from hetpipe_core.planner.inputs.sizes import MIB, Sizes
+from hetpipe_core.planner.inputs.sizes import MIB, Sizes, Vector
 
 TORCH_BYTES = 350 * MIB
 CUDA_HOST_BYTES = 1536 * MIB
@@ -19,7 +19,8 @@ class RamModel:
     """Every figure includes a margin for the allocator."""
 
     def __init__(self, spec: JobSpec, profile: Profile, sizes: Sizes, plan_version: int) -> None:
-        self._spec, self._sizes, self._optimizer_copies = spec, sizes, profile.optimizer_copies
+        self._spec, self._sizes = spec, sizes
+        self._snapshot_copies = 1 + profile.optimizer_copies + (spec.ema is not None)
         self._sync = resolve_sync(spec, 1, 1)
         self._for_release_1 = plan_version == 1
         on_gpus = spec.devices.kind == "gpu"
@@ -45,7 +46,7 @@ class RamModel:
         trainable = sizes.trainable.item(end) - sizes.trainable.item(start)
         training = self._resident + device_bytes + exchanging * self._exchange_copies() * trainable
         training += sizes.originals.item(end) - sizes.originals.item(start)
-        snapshot = (1 + self._optimizer_copies + (self._spec.ema is not None)) * trainable
+        snapshot = self._snapshot_copies * trainable
         if self._for_release_1:
             training += snapshot + sizes.frozen.item(end) - sizes.frozen.item(start)
             snapshot = 0
@@ -54,6 +55,14 @@ class RamModel:
         loaders = self.loaders * TORCH_BYTES if start == 0 else 0
         # A snapshot is a few large buffers of known size, and needs no margin.
         return max(RAM_MARGIN * self._startup, RAM_MARGIN * training + saves * snapshot) + RAM_MARGIN * loaders
+
+    def by_position(self) -> Vector:
+        """Running sums of what the layers add to a stage that saves checkpoints, beside their device's tensors."""
+        trainable, exchanging = self._sizes.trainable, (self._spec.plan.workers or 1) > 1
+        buffers = self._sizes.originals + exchanging * self._exchange_copies() * trainable
+        if self._for_release_1:
+            return RAM_MARGIN * (buffers + self._snapshot_copies * trainable + self._sizes.frozen)
+        return RAM_MARGIN * buffers + self._snapshot_copies * trainable
 
     def of_smallest_stage(self) -> float:
         return self.of_stage(1, 1, exchanging=False, device_bytes=0, saves=False)

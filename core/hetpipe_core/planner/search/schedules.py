@@ -29,7 +29,9 @@ class Choice(NamedTuple):
 def best_schedule(problem: Problem) -> Choice:
     choice = _compare(problem, thorough=False)
     if choice.chosen is None and problem.sizes.layers > SHORT_MODEL:
-        return _compare(problem, thorough=True)  # a model that barely fits may need a cut that was passed over
+        choice = _compare(problem, thorough=True)  # a model that barely fits may need a cut that was passed over
+    if choice.chosen is None and (with_shared_ram := problem.with_shared_ram()):
+        return _compare(with_shared_ram, thorough=False)  # cuts by speed may put too many layers on one node
     return choice
 
 
