@@ -130,7 +130,7 @@ def write_nodes(path):
 
 def stage_bytes(plan, profile):
     """The bytes of each stage's own weights, by its process's name."""
-    sizes = [layer["parameterBytes"] for layer in profile["layers"]]
+    sizes = [layer["parameter_bytes"] for layer in profile["layers"]]
     stages = plan["workers"][0]["stages"]
     return {f"stage-0-{n}": sum(sizes[s["firstLayer"] : s["lastLayer"] + 1]) for n, s in enumerate(stages)}
 
@@ -177,7 +177,7 @@ def train(options, folder):
         within.append(report(step, seconds, peaks, stages))
     newest = max((out / "checkpoints").glob("[0-9]*"), key=lambda path: int(path.name))
     written = sum(path.stat().st_size for path in newest.rglob("*"))
-    print(f"\nThe checkpoint after {int(newest.name)} samples takes {written / MIB:,.1f} MiB.")
+    print(f"\nThe last checkpoint takes {written / MIB:,.1f} MiB.")
     if options.export:
         within.append(report("export", *watched("export", out, "--out", folder / "whole.safetensors")[1:], stages))
     return all(within)
