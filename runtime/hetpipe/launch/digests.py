@@ -3,6 +3,7 @@
 A pickle's bytes will not do. They hold addresses, a notebook kernel's file names, line numbers and the order of sets.
 """
 
+import contextvars
 import copyreg
 import functools
 import hashlib
@@ -18,11 +19,14 @@ from typing import Any
 import cloudpickle
 
 _PLAIN = (type(None), bool, int, float, complex, str, range, type(Ellipsis), type(NotImplemented))
-_WITHOUT_CONTENT = (type(threading.Lock()), type(threading.RLock()), io.IOBase, logging.Logger, weakref.ref)
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
+_WITHOUT_CONTENT = (*_LOCKS, io.IOBase, logging.Logger, weakref.ref, contextvars.ContextVar)
 _CLASS_BOOKKEEPING = {
     *("__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "__slotnames__", "_abc_impl"),
     *("__annotations__", "__dataclass_fields__", "__dataclass_params__", "__orig_bases__", "__parameters__"),
 }
+_SALTED_ATTRIBUTE = "_original_object_hash"
+"""transformers keeps `hash()` of a generation config in it, which differs in every process."""
 
 
 class Opaque(Exception):
@@ -90,7 +94,8 @@ class Digester:
         if type(value) in (tuple, list):
             return list(value)
         if type(value) in (dict, types.MappingProxyType):
-            return [part for entry in value.items() for part in entry]
+            entries = (entry for entry in value.items() if type(entry[0]) is not str or entry[0] != _SALTED_ATTRIBUTE)
+            return [part for entry in entries for part in entry]
         if type(value) in (set, frozenset):
             return self._members(value)
         if isinstance(value, types.ModuleType):
@@ -117,7 +122,9 @@ class Digester:
             raise Opaque("a set whose members refer back to it") from None
 
     def _function(self, function: types.FunctionType) -> list[Any]:
-        names = sorted(set(_names_in(function.__code__)))
+        home = sys.modules.get(function.__globals__.get("__name__", ""))
+        in_library = home is not None and self._by_name(home)  # its globals are the library's own business
+        names = [] if in_library else sorted(set(_names_in(function.__code__)))
         read = {name: function.__globals__[name] for name in names if name in function.__globals__}
         # A setting may be kept in another module, and read as `config.FLAG`.
         modules = [item for item in read.values() if isinstance(item, types.ModuleType) and not self._by_name(item)]

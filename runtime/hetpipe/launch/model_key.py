@@ -119,7 +119,7 @@ def _library_settings() -> list[Any]:
         str(torch.get_default_dtype()),
         torch.are_deterministic_algorithms_enabled(),
         torch.backends.cudnn.benchmark,
-        torch.backends.cudnn.conv.fp32_precision,
+        torch.backends.cudnn.conv.fp32_precision,  # type: ignore[attr-defined]
         torch.backends.cuda.matmul.fp32_precision,
         [attention.flash_sdp_enabled(), attention.mem_efficient_sdp_enabled(), attention.cudnn_sdp_enabled()],
         sorted(item for item in os.environ.items() if item[0].startswith(LIBRARY_VARIABLES)),

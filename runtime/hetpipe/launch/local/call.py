@@ -158,7 +158,7 @@ def _run_to_end(call: Call, scratch: Path, environment: dict[str, str]) -> None:
     """The first interrupt asks the job for a checkpoint, and the second ends it without one."""
     call.write(scratch)
     start = "import sys; sys.path[:] = sys.argv[2:]; from hetpipe.launch.local.called import main; main(sys.argv[1])"
-    on_terminal = sys.stdout is sys.__stdout__ and sys.stdout.isatty()
+    on_terminal = sys.stdout.isatty() and sys.stdout is sys.__stdout__
     if not on_terminal:
         environment.pop("FORCE_COLOR", None)  # a notebook's kernel sets it, but cannot redraw a bar
     sys.stdout.flush()

@@ -39,7 +39,7 @@ class LocalAttempt:
         `out` gets the processes' logs, and also the results unless `fields` has another `output_dir`.
         """
         self._out = out.resolve()
-        defaults = {
+        defaults: dict[str, Any] = {
             "output_dir": str(self._out),
             "http_port": None,
             "join_seconds": max(10, spec.network.timeout_seconds),

@@ -47,9 +47,10 @@ class ProfileCache:
             return stored.model_copy(update={"microbatches_checked": False})
         self.measured = True
         profile = measure_here(spec, division)
-        if path:
+        # A resumed job asks for the division that this one happened to get.
+        for entry in filter(None, {path, self._path(spec, profile.division)}):
             with contextlib.suppress(OSError):
-                self._write(path, profile)
+                self._write(entry, profile)
         return profile
 
     def _path(self, spec: JobSpec, division: Division | None) -> Path | None:

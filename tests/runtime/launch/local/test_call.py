@@ -11,9 +11,12 @@ import torch
 from safetensors.torch import load_file
 
 import hetpipe
+from hetpipe.checkpoint.locations import locate
+from hetpipe.cli import main
 from hetpipe_core.errors import HetPipeError
 from tests.runtime import tasks
 from tests.runtime.harness import assert_same_weights, plain_loop, spec_of
+from tests.s3 import new_url, running_s3
 
 CELL = """
 import hetpipe, torch
@@ -147,6 +150,20 @@ def test_a_failure_raises_with_the_task_s_traceback(tmp_path, monkeypatch, capsy
     with pytest.raises(HetPipeError, match=r"(?s)Traceback.*in task.*ValueError: got torch.int8 and \(1, 2.0\)"):
         hetpipe.run(task, args={"dtype": torch.int8, "shape": (1, 2.0)}, batch_size=4, out=tmp_path)
     assert "no GPU" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_results_logs_and_a_report_work_with_a_url(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with running_s3(tmp_path):
+        url = new_url()
+        fields = {"devices": {"kind": "cpu"}, "plan": {"workers": 1, "stages_per_worker": 1}, "output": {"url": url}}
+        result = hetpipe.run(tasks.mlp, batch_size=4, report=["tensorboard"], **fields)
+        assert result.weights == f"{url}/model.safetensors" and locate(result.weights).exists()
+        assert (result.summary["samples"], result.history[-1]["event"]) == (61, "finished")
+        assert (locate(url) / "logs" / "stage-0-0.log").exists() and list((locate(url) / "tensorboard").iterdir())
+        assert main(["report", url]) == 0
+    assert "Training loss" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import importlib
 import json
 import os
+import subprocess
 import sys
 
 import pytest
@@ -74,6 +75,7 @@ def test_a_sweep_that_leaves_the_model_the_same_is_measured_once(is_measured):
     for args in ({}, {"lr": 0.5}, {"momentum": 0.5}, {"warmup": 50}, {"noise": 2.0}):
         assert not is_measured(args=args), args
     assert not is_measured(seed=1, epochs=9, report=["wandb"], checkpoint={"keep": 5})
+    assert not is_measured(division="operators")  # which is the one that it got
 
 
 def test_whatever_changes_the_work_is_measured_again(is_measured):
@@ -82,7 +84,7 @@ def test_whatever_changes_the_work_is_measured_again(is_measured):
     for name, value in changes.items():
         assert is_measured(args={name: value}), name
         assert not is_measured(args={name: value}), name
-    for fields in ({"batchSize": 2}, {"precision": "bf16"}, {"compile": True}, {"division": "operators"}):
+    for fields in ({"batchSize": 2}, {"precision": "bf16"}, {"compile": True}, {"division": "blocks"}):
         assert is_measured(**fields), fields
 
 
@@ -99,7 +101,7 @@ def test_a_task_that_cannot_be_read_is_never_cached(is_measured):
 
 
 def test_a_cache_that_is_damaged_old_unwritable_or_off_is_as_none(is_measured, tmp_path, monkeypatch):
-    (entry,) = (tmp_path / "cache").iterdir()
+    (entry,) = (tmp_path / "cache").glob("*-any.*")
     entry.write_text(json.dumps({"profile": 1}))
     assert is_measured() and not is_measured()
     os.utime(entry, (0, 0))
@@ -107,3 +109,44 @@ def test_a_cache_that_is_damaged_old_unwritable_or_off_is_as_none(is_measured, t
     for setting in (str(tmp_path / "swept.py/cache"), "off"):
         monkeypatch.setenv("HETPIPE_PROFILE_CACHE", setting)
         assert is_measured() and is_measured()
+
+
+LORA_TASK = """
+import hetpipe, peft, torch, transformers
+
+def task(lr=0.1, rank=2, attention="sdpa", checkpointing=False):
+    sizes = dict(hidden_size=8, intermediate_size=8, num_hidden_layers=2, num_attention_heads=2, vocab_size=16)
+    model = transformers.LlamaForCausalLM(transformers.LlamaConfig(attn_implementation=attention, **sizes))
+    if checkpointing:
+        model.gradient_checkpointing_enable()
+    return hetpipe.Task(
+        model=peft.get_peft_model(model, peft.LoraConfig(r=rank, target_modules=["q_proj", "k_proj", "v_proj"])),
+        data=list(torch.randint(16, (8, 4))),
+        loss=lambda model, batch: model(batch, labels=batch).loss,
+        optimizer=lambda named: torch.optim.AdamW(named, lr=lr),
+    )
+"""
+
+
+@pytest.mark.slow
+def test_a_hugging_face_model_with_lora_is_swept_too(is_measured, tmp_path):
+    (tmp_path / "swept.py").write_text(LORA_TASK)
+    assert is_measured() and not is_measured(args={"lr": 0.5})
+    for args in ({"rank": 4}, {"attention": "eager"}, {"checkpointing": True}):
+        assert is_measured(args=args) and not is_measured(args=args), args
+
+
+@pytest.mark.slow
+def test_a_hugging_face_model_has_one_key_in_every_process(tmp_path):
+    (tmp_path / "swept.py").write_text(LORA_TASK)
+    code = """
+from hetpipe.launch.model_key import JobSpec, model_key
+from hetpipe.loading import load_task
+spec = JobSpec(task="swept:task", batch_size=4)
+print(model_key(load_task(spec), spec))
+"""
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env={**os.environ, "PYTHONHASHSEED": seed})
+        for seed in "12"
+    )
+    assert first == second != b"None\n"
