@@ -19,7 +19,7 @@ def fork_context() -> ForkServerContext:
     """The first call starts the server, which makes its imports while the caller goes on."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(PRELOAD)
-    for start in (resource_tracker.ensure_running, forkserver.ensure_running):  # the first one unblocks signals
+    for start in (_start_resource_tracker, forkserver.ensure_running):  # the first one unblocks signals
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         try:
             start()
@@ -27,6 +27,19 @@ def fork_context() -> ForkServerContext:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     atexit.register(_stop)
     return context
+
+
+def _start_resource_tracker() -> None:
+    """A job's processes leave their libraries' semaphores for it to remove, which it would report as a leak."""
+    before = os.environ.get("PYTHONWARNINGS")
+    os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        if before is None:
+            del os.environ["PYTHONWARNINGS"]
+        else:
+            os.environ["PYTHONWARNINGS"] = before
 
 
 def _stop() -> None:
