@@ -46,7 +46,7 @@ class Splitter:
             self._division = BlockDivision(self.stand_ins, example, self.notices)
         else:
             self._division = OperatorDivision(task, self.tensors, example, self.notices)
-        self.layers = self.layout = self._division.layers
+        self.layers = self._division.layers
         users = {name: sorted(self.layers.holders(name)) for name in self.tensors.trainable}
         self.ties = {name: layers for name, layers in users.items() if len(layers) > 1}
         """Each trainable weight that several layers use, with its owner's layer and then its readers'."""
