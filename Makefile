@@ -1,7 +1,10 @@
 VENV ?= .venv
 PYTHON ?= python3
 
-.PHONY: quickstart gpu-check test lint setup help
+.PHONY: finetune quickstart gpu-check test lint setup help
+
+finetune: $(VENV)/.runtime,huggingface ## Fine-tune SmolLM2 with LoRA in three CPU stages, into runs/finetune-lora
+	$(VENV)/bin/hetpipe run examples/finetune-lora.yaml
 
 quickstart: $(VENV)/.runtime ## Train the byte-level GPT on this machine's CPU, into runs/quickstart
 	$(VENV)/bin/hetpipe run examples/quickstart.yaml
