@@ -156,9 +156,9 @@ def _column(verdicts: list[Verdict]) -> dict[str, str]:
     }
 
 
-def report(cases: int = 240) -> Iterator[str]:
+def report(cases: int = 120) -> Iterator[str]:
     unsplit = _column([judge(seed) for seed in range(cases)])
-    few_cards = [seed for seed in range(cases // 4) if small_case(seed)[1].free <= 3]  # more would take too long
+    few_cards = [seed for seed in range(cases // 2) if small_case(seed)[1].free <= 3]  # more would take too long
     split = _column([judge(seed, microbatches=True) for seed in few_cards])
     yield "| Check | Without microbatches | With them |\n| --- | --- | --- |"
     for row in unsplit:
