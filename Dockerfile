@@ -1,6 +1,6 @@
 # Two targets, `operator` and `runtime`. `make images` builds and pushes both; see docs/install.md.
 
-# Any image with Python 3.10 or later and pip.
+# Any image with pip, and Python 3.11 or later for the operator's kopf. The runtime needs only 3.10.
 ARG BASE=python:3.12-slim
 # The runtime may stand on another, such as one that already holds torch.
 ARG RUNTIME_BASE=${BASE}

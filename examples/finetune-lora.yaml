@@ -1,4 +1,4 @@
-# Fine-tunes a chat model with LoRA in a pipeline of three stages. It needs `pip install 'hetpipe[huggingface]'`, and
+# Fine-tunes a chat model with LoRA in a pipeline of three stages. It needs the `huggingface` extra, and
 # downloads 270 MB. `peft.PeftModel.from_pretrained` opens the output folder.
 # The settings suit two CPU cores. On GPUs, remove `dtype`, `devices` and `plan`, and raise `context` and `batchSize`.
 apiVersion: hetpipe.io/v1alpha1
@@ -14,7 +14,7 @@ spec:
     lr: 0.001
     dtype: float32                              # most CPUs are slow at this model's own bfloat16
     eval_samples: 16
-  # frozenPrecision: nf4                        # QLoRA; it needs `pip install 'hetpipe[quantize]'`
+  # frozenPrecision: nf4                        # QLoRA; it needs the `quantize` extra
   batchSize: 2
   minibatches: 30
   evaluation:

@@ -31,7 +31,7 @@ def task(
         import peft
         import transformers
     except ModuleNotFoundError:
-        raise HetPipeError("this example needs transformers and peft: pip install 'hetpipe[huggingface]'") from None
+        raise HetPipeError("this example needs transformers and peft: pip install transformers peft") from None
     transformers.logging.disable_progress_bar()
 
     tokenizer = transformers.AutoTokenizer.from_pretrained(model)

@@ -44,7 +44,7 @@ def task(
         import peft
         import transformers
     except ModuleNotFoundError:
-        raise HetPipeError("this example needs transformers and peft: pip install 'hetpipe[huggingface]'") from None
+        raise HetPipeError("this example needs transformers and peft: pip install transformers peft") from None
 
     config = llama_config(size)
     with torch.device("meta"):

@@ -100,5 +100,5 @@ def _kernels() -> Any:
     try:
         importlib.import_module("bitsandbytes")
     except ModuleNotFoundError:
-        raise HetPipeError("spec.frozenPrecision: nf4 and int8 need pip install 'hetpipe[quantize]'") from None
+        raise HetPipeError("spec.frozenPrecision: nf4 and int8 need bitsandbytes, the quantize extra") from None
     return torch.ops.bitsandbytes
