@@ -18,7 +18,9 @@ Object = dict[str, Any]
 
 _GROUPS = {
     PLURAL: f"{GROUP}/{VERSION}",
+    "clusterqueues": "kueue.x-k8s.io/v1beta2",
     "leases": "coordination.k8s.io/v1",
+    "localqueues": "kueue.x-k8s.io/v1beta2",
     "networkpolicies": "networking.k8s.io/v1",
     "resourceclaims": "resource.k8s.io/v1",
     "resourceflavors": "kueue.x-k8s.io/v1beta2",

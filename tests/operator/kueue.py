@@ -5,6 +5,8 @@ from tests.apiserver import Refused, wait_for
 from tests.operator.kubelet import now
 
 _KINDS = {
+    "clusterqueues": ("ClusterQueue", "Cluster"),
+    "localqueues": ("LocalQueue", "Namespaced"),
     "workloads": ("Workload", "Namespaced"),
     "resourceflavors": ("ResourceFlavor", "Cluster"),
     "workloadpriorityclasses": ("WorkloadPriorityClass", "Cluster"),

@@ -36,7 +36,7 @@ rules:
     resources: [workloads, resourceflavors]
     verbs: [list, watch]
   - apiGroups: [kueue.x-k8s.io]
-    resources: [workloadpriorityclasses]
+    resources: [clusterqueues, localqueues, workloadpriorityclasses]
     verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

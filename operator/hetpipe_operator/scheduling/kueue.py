@@ -45,7 +45,7 @@ class KueueGate:
         if current is None or self._is_outdated(job, current):
             if self._queue is None:
                 raise Wait("Queued", "The job leaves Kueue's queue", 0)
-            raise self._ask(job, candidates, workload_size.first_size(candidates, self._cluster.free_devices()))
+            raise self._ask(job, candidates, self._first_size(job, candidates))
         if current.admitted:
             grant = self._read_grant(current, candidates)
             room = sum(grant.trim(candidates.capacity).values())
@@ -54,7 +54,7 @@ class KueueGate:
         elif _still_there(current.size, candidates) or current.reserved:
             raise self._waiting(current.why_pending)
         # The cards that it asked for are gone, or Kueue's flavors do not have them.
-        size = workload_size.first_size(candidates, self._cluster.free_devices())
+        size = self._first_size(job, candidates)
         if _kinds(size) != _kinds(current.size):
             raise self._ask(job, candidates, size)
         raise self._waiting("too few of the cards that the job asked for are on the nodes of its flavors")
@@ -109,6 +109,12 @@ class KueueGate:
             advice = f"Install Kueue 0.15 or later, or remove the job's label {labels.KUEUE_QUEUE}"
             message = f"The job names a queue, but Kueue's API v1beta2 cannot be read ({error.status}). {advice}"
             raise Wait("KueueMissing", message, self._settings.patience_seconds) from None
+
+    def _first_size(self, job: JobView, candidates: Candidates) -> Size:
+        local = self._api.get(job.at("localqueues", self._queue))
+        queue = local and self._api.get(path("clusterqueues", None, local["spec"]["clusterQueue"]))
+        quotas = workload_size.read_quotas(queue or {}, self._flavors)
+        return workload_size.first_size(candidates, self._cluster.free_devices(), quotas)
 
     def _is_outdated(self, job: JobView, current: WorkloadState) -> bool:
         return current.queue != self._queue or current.spec_digest != spec_digest(job.spec) or current.finished

@@ -67,6 +67,21 @@ def test_a_job_is_admitted_preempted_and_finished_through_its_workload(site, kue
     assert finished["metadata"]["uid"] == workload["metadata"]["uid"]
 
 
+def test_a_job_asks_for_busy_cards_rather_than_for_more_than_its_queue_can_ever_give(site, kueue):
+    quotas = {"NVIDIA-TITAN-V": 2, "Quadro-P4000": 1, "Tesla-T4": 0}
+    flavors = []
+    for index, (product, count) in enumerate(quotas.items()):
+        site.add_nodes(str(index), gpus=4, product=product)
+        name = kueue.add("resourceflavors", str(index), spec={"nodeLabels": {PRODUCT: product}})
+        flavors.append({"name": name, "resources": [{"name": GPU, "nominalQuota": count}]})
+    site.occupy("0", 4)
+    queue = kueue.add("clusterqueues", "queue", spec={"resourceGroups": [{"flavors": flavors}]})
+    local = {"apiVersion": "kueue.x-k8s.io/v1beta2", "kind": "LocalQueue", "metadata": {"name": "team"}}
+    site.create("localqueues", local | {"spec": {"clusterQueue": queue}})
+    job = site.apply(labels=QUEUED, devices={"min": 3, "max": 8})
+    assert cards(kueue.workload(job)) == {"NVIDIA-TITAN-V": 2, "Quadro-P4000": 1}
+
+
 def test_a_job_keeps_to_its_flavors_nodes_and_gets_their_tolerations(site, kueue):
     site.add_nodes("dear", gpus=4)
     site.add_nodes("spot", gpus=4, labels={"price": "spot"})
