@@ -17,7 +17,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import hetpipe
-from hetpipe.gpu_check.tasks import Block
+from hetpipe.gpu_check.tasks import ResidualUnit
 from hetpipe.launch.local.fork_server import fork_context
 from hetpipe.launch.local.inputs import measure_here, this_machine
 from hetpipe_core.formats.attempt import stage_ids
@@ -47,7 +47,7 @@ CASES = {
 def transformer(width, vocabulary, length):
     """Eight blocks of 7 x width x width parameters, under AdamW."""
     with torch.device("meta"):
-        blocks = nn.Sequential(*(Block(width, 0.0) for _ in range(8)))
+        blocks = nn.Sequential(*(ResidualUnit(width, 0.0) for _ in range(8)))
         model = nn.Sequential(nn.Embedding(vocabulary, width), blocks, nn.Linear(width, vocabulary))
     return hetpipe.Task(
         model=model,

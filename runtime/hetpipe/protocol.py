@@ -10,10 +10,10 @@ The coordinator, in server 0, leads this conversation:
     WaveReport               ->
                              <-  Verdict
                              <-  Hold
-    Holding                  ->
+    Held                     ->
                              <-  Train (up to the most waves that any worker has begun)
                              <-  Order to evaluate
-    Evaluated                ->
+    EvaluationReport         ->
                              <-  Order to save
     Snapshotted              ->
                              <-  Train
@@ -118,7 +118,7 @@ class Hold(Message):
     """First stages must begin no further wave."""
 
 
-class Holding(Message):
+class Held(Message):
     waves: int
     """How many the worker has begun."""
 
@@ -195,7 +195,7 @@ class Total(Fields):
     count: float = 0.0
 
 
-class Evaluated(Message):
+class EvaluationReport(Message):
     """Only last stages have any totals."""
 
     loss: Total
@@ -230,7 +230,7 @@ class Notice(Message):
     text: str
 
 
-class Output(Message):
+class Printed(Message):
     """What a process has printed."""
 
     text: str

@@ -5,7 +5,7 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-from hetpipe.checkpoint.claim import Claim
+from hetpipe.checkpoint.claim import FolderClaim
 from hetpipe.checkpoint.files import sync, writing
 from hetpipe.checkpoint.locations import read_if_there, write_bytes
 from hetpipe_core.errors import HetPipeError
@@ -18,7 +18,7 @@ UPLOAD_BYTES_PER_SECOND = 200_000
 class DiskAppender:
     """Appends at once, and syncs on `flush`."""
 
-    def __init__(self, folder: Path, claim: Claim) -> None:
+    def __init__(self, folder: Path, claim: FolderClaim) -> None:
         self._folder, self._claim = folder, claim
         self._unsynced: set[str] = set()
         self._lock = threading.Lock()
@@ -54,7 +54,7 @@ class DiskAppender:
 class ObjectAppender:
     """Collects what is appended, and now and then uploads the whole file from a thread. `append` never waits."""
 
-    def __init__(self, claim: Claim) -> None:
+    def __init__(self, claim: FolderClaim) -> None:
         self._claim = claim
         self._uploaded: dict[str, bytes] = {}
         self._pending: dict[str, bytearray] = {}

@@ -53,7 +53,7 @@ def check_owner(folder: Location, owner: str, resume_dir: Location | None) -> No
         raise HetPipeError(f"{folder} was written by another job ({found.job}), or with another task or args; {advice}")
 
 
-class Claim:
+class FolderClaim:
     """One attempt's right to write to a folder. Making one takes that right from all earlier attempts."""
 
     def __init__(self, folder: Location, holder: FolderOwner) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hetpipe.checkpoint.appending import DiskAppender, ObjectAppender
 from hetpipe.checkpoint.best import BestMark, read_best_mark
-from hetpipe.checkpoint.claim import Claim, FolderOwner, check_owner
+from hetpipe.checkpoint.claim import FolderClaim, FolderOwner, check_owner
 from hetpipe.checkpoint.files import new_draft, sync, writing
 from hetpipe.checkpoint.format import CheckpointState
 from hetpipe.checkpoint.locations import Location, is_within, locate, read_if_there, remove_folder, write_whole
@@ -56,7 +56,7 @@ class OutputFolder:
         check_owner(self.path, attempt.owner, self._resume_dir)
         run = hashlib.sha256(attempt.token.encode()).hexdigest()[:6]  # the token itself is a secret
         holder = FolderOwner(job=attempt.job, owner=attempt.owner, attempt=attempt.number, run=run)
-        self._claim = claim = Claim(self.path, holder)
+        self._claim = claim = FolderClaim(self.path, holder)
         self._appender = DiskAppender(self.local_path, claim) if self.local_path else ObjectAppender(claim)
         self.put(PLAN_FILE, f"{attempt.plan.model_dump_json(indent=2)}\n".encode())
 

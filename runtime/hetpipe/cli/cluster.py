@@ -23,7 +23,7 @@ class NoCluster(HetPipeError):
 
 
 @dataclass(frozen=True)
-class Cluster:
+class Connection:
     """A connection, and the namespace that a command works in."""
 
     connection: Any
@@ -63,7 +63,7 @@ def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--context", help="the kubeconfig's context (default: the current one)")
 
 
-def connect(context: str | None = None, namespace: str | None = None, instead: str = "or --context") -> Cluster:
+def connect(context: str | None = None, namespace: str | None = None, instead: str = "or --context") -> Connection:
     import yaml
     from kubernetes import client, config
 
@@ -76,7 +76,7 @@ def connect(context: str | None = None, namespace: str | None = None, instead: s
     chosen = next((entry for entry in contexts if entry["name"] == context), current)
     connection = client.ApiClient(configuration)
     namespace = namespace or chosen["context"].get("namespace") or "default"
-    return Cluster(connection, Api(connection, agent="hetpipe"), namespace)
+    return Connection(connection, Api(connection, agent="hetpipe"), namespace)
 
 
 def cluster_inventory(spec: JobSpec | None) -> Inventory:

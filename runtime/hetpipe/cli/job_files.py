@@ -10,7 +10,7 @@ from typing import Protocol
 
 from hetpipe.checkpoint.locations import Location, locate, read_blocks
 from hetpipe.checkpoint.names import CHECKPOINTS, OWNER_FILE, SUMS_FILE
-from hetpipe.cli.cluster import Cluster
+from hetpipe.cli.cluster import Connection
 from hetpipe.cli.volume_reader import MOUNT, RIGHTS, ReaderPod, VolumeFolder, open_reader
 from hetpipe.launch.pod import files
 from hetpipe_core.api.pod_template import merge
@@ -78,7 +78,7 @@ def add_volume_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 @contextmanager
-def open_job_files(cluster: Cluster, job: Object | None, arguments: argparse.Namespace) -> Iterator[JobFiles]:
+def open_job_files(cluster: Connection, job: Object | None, arguments: argparse.Namespace) -> Iterator[JobFiles]:
     """The job's folder, or without a job the one that `arguments` name on a claim."""
     source = _named_folder(arguments) if job is None else _folder_of(job, arguments.image)
     if isinstance(source, str):

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from hetpipe.checkpoint.locations import locate
 from hetpipe.checkpoint.names import LOGS, SUMMARY_FILE
-from hetpipe.cli.cluster import Cluster, add_cluster_arguments, connect
+from hetpipe.cli.cluster import Connection, add_cluster_arguments, connect
 from hetpipe.cli.job_files import FolderFiles, JobFiles, NothingKept, add_volume_arguments, open_job_files
 from hetpipe.cli.pod_logs import LogPrinter, PodLogs
 from hetpipe.reporting.rows import HISTORY_FILE
@@ -86,7 +86,7 @@ class FolderLogs:
 class Story:
     """Prints a job's events and its state, each once."""
 
-    def __init__(self, cluster: Cluster, printer: LogPrinter) -> None:
+    def __init__(self, cluster: Connection, printer: LogPrinter) -> None:
         self._cluster, self._printer = cluster, printer
         self._told: set[str] = set()
         self._state: tuple[str, str] | None = None
@@ -124,7 +124,7 @@ def _show_folder(place: str, printer: LogPrinter, follow: bool) -> None:
         time.sleep(POLL_SECONDS)
 
 
-def _show_job(cluster: Cluster, printer: LogPrinter, arguments: argparse.Namespace) -> None:
+def _show_job(cluster: Connection, printer: LogPrinter, arguments: argparse.Namespace) -> None:
     job, story, pods = cluster.job(arguments.job), Story(cluster, printer), PodLogs(cluster, printer)
     story.show(job)
     follow = arguments.follow and not _has_ended(job)

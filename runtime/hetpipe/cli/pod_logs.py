@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from fnmatch import fnmatchcase
 
-from hetpipe.cli.cluster import Cluster
+from hetpipe.cli.cluster import Connection
 from hetpipe.reporting.wording import printable
 from hetpipe_core.api.job import GROUP
 from hetpipe_core.api.pod_template import MAIN_CONTAINER
@@ -46,7 +46,7 @@ class LogPrinter:
 class PodLogs:
     """Reads each pod's log once, or follows it in a thread. A stream that breaks goes on after its last line."""
 
-    def __init__(self, cluster: Cluster, printer: LogPrinter) -> None:
+    def __init__(self, cluster: Connection, printer: LogPrinter) -> None:
         self._cluster, self._printer = cluster, printer
         self._followers: dict[str, threading.Thread] = {}
         self._last_times: dict[str, str] = {}

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import websocket
 from kubernetes import client, stream
 
-from hetpipe.cli.cluster import Cluster
+from hetpipe.cli.cluster import Connection
 from hetpipe.launch.pod import files
 from hetpipe_core.api.job import GROUP
 from hetpipe_core.api.pod_template import ASSIGNED_USER, MAIN_CONTAINER, Object, main_container, merge, with_defaults
@@ -79,7 +79,7 @@ def reader_pod(source: VolumeFolder, node: str | None, assigned_user: bool = Fal
 class ReaderPod:
     """Runs commands in a pod that has started."""
 
-    def __init__(self, cluster: Cluster, name: str) -> None:
+    def __init__(self, cluster: Connection, name: str) -> None:
         self._api, self._namespace, self._name = client.CoreV1Api(cluster.connection), cluster.namespace, name
         # Every cluster and client version speaks this one, and the API server passes it through untranslated.
         cluster.connection.set_default_header("sec-websocket-protocol", "v4.channel.k8s.io")
@@ -116,7 +116,7 @@ class ReaderPod:
 
 
 @contextmanager
-def open_reader(cluster: Cluster, source: VolumeFolder, seconds: float) -> Iterator[ReaderPod]:
+def open_reader(cluster: Connection, source: VolumeFolder, seconds: float) -> Iterator[ReaderPod]:
     name = _create_pod(cluster, source)["metadata"]["name"]
     try:
         _await_start(cluster, name, seconds)
@@ -126,7 +126,7 @@ def open_reader(cluster: Cluster, source: VolumeFolder, seconds: float) -> Itera
             cluster.api.delete(cluster.at("pods", name))
 
 
-def _create_pod(cluster: Cluster, source: VolumeFolder) -> Object:
+def _create_pod(cluster: Connection, source: VolumeFolder) -> Object:
     """A cluster that assigns users itself, as OpenShift does, refuses a pod that names one."""
     node = _node_of_claim(cluster, source.claim)
     try:
@@ -141,7 +141,7 @@ def _command(*words: str) -> list[str]:
     return ["python", "-I", "-c", inspect.getsource(files), *words]
 
 
-def _node_of_claim(cluster: Cluster, claim: str) -> str | None:
+def _node_of_claim(cluster: Connection, claim: str) -> str | None:
     """A ReadWriteOnce volume that is in use can be mounted only where it already is."""
     if "ReadWriteMany" in cluster.require("persistentvolumeclaims", claim)["spec"]["accessModes"]:
         return None
@@ -151,7 +151,7 @@ def _node_of_claim(cluster: Cluster, claim: str) -> str | None:
     return None
 
 
-def _await_start(cluster: Cluster, name: str, seconds: float) -> None:
+def _await_start(cluster: Connection, name: str, seconds: float) -> None:
     deadline = time.monotonic() + seconds
     while (status := cluster.require("pods", name, "run the command again")["status"])["phase"] != "Running":
         states = [state for container in status.get("containerStatuses", ()) for state in container["state"].values()]

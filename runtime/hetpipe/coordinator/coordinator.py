@@ -20,13 +20,13 @@ from hetpipe.lifecycle import Lifecycle
 from hetpipe.metrics import JobMetrics, ProcessMetrics
 from hetpipe.protocol import (
     Begin,
-    Evaluated,
+    EvaluationReport,
     Exit,
     Fail,
     Finish,
     Finishing,
+    Held,
     Hold,
-    Holding,
     Interrupt,
     Notice,
     Order,
@@ -151,7 +151,7 @@ class Coordinator:
             members.listen()
         if reports.complete < waves:
             members.tell(members.first_stages, Hold())
-            waves = max(answer.waves for answer in members.gather(members.first_stages, Holding).values())
+            waves = max(answer.waves for answer in members.gather(members.first_stages, Held).values())
             members.tell(members.first_stages, Train(waves=waves))
         while reports.complete < waves:
             members.listen()
@@ -201,7 +201,7 @@ class Coordinator:
         """Returns whether it is the best so far. A stop cuts it short."""
         members, progress = self._members, self._progress
         members.tell(members.stages, Order(to="evaluate", clock=self._reports.complete))
-        answers = members.gather(members.stages, Evaluated).values()
+        answers = members.gather(members.stages, EvaluationReport).values()
         self._failure = next((answer.failure for answer in answers if answer.failure), None)
         if self._stopping or self._failure:
             return False

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from hetpipe.protocol import Message, Output
+from hetpipe.protocol import Message, Printed
 from hetpipe.transport.mesh import Mesh
 from hetpipe_core.formats.attempt import stage_ids
 from hetpipe_core.formats.plan import Plan
@@ -50,7 +50,7 @@ class Members:
 
     def _on_arrival(self, message: Message) -> None:
         """A process's last words must be kept even while the coordinator is not listening."""
-        if isinstance(message, Output):
+        if isinstance(message, Printed):
             self._on_output(message.sender, message.text)
         else:
             self.put(message)

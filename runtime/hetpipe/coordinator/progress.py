@@ -10,8 +10,7 @@ from hetpipe.checkpoint.format import Evaluated, History
 from hetpipe.coordinator.waves import Wave
 from hetpipe.lifecycle import Lifecycle
 from hetpipe.metrics import JobMetrics
-from hetpipe.protocol import Evaluated as StageEvaluated
-from hetpipe.protocol import Total
+from hetpipe.protocol import EvaluationReport, Total
 from hetpipe.reporting.history import HistoryLog
 from hetpipe_core.formats.attempt import Progress
 
@@ -69,7 +68,7 @@ class ProgressTracker:
             self.warn(f"Skipped a minibatch: {trouble.outcome.message}", "skipped")
         self.show()
 
-    def evaluation_of(self, answers: Iterable[StageEvaluated]) -> Evaluated:
+    def evaluation_of(self, answers: Iterable[EvaluationReport]) -> Evaluated:
         losses, metrics = [], defaultdict(list)
         for answer in answers:
             losses.append(answer.loss)

@@ -17,9 +17,9 @@ from rich.table import Table
 from rich.text import Text
 
 from hetpipe.gpu_check import correctness, costs
-from hetpipe.gpu_check.bench import Bench, Finding
+from hetpipe.gpu_check.bench import Bench, CheckResult
 
-CHECKS: dict[str, Callable[[Bench], Iterator[Finding]]] = {
+CHECKS: dict[str, Callable[[Bench], Iterator[CheckResult]]] = {
     "equality": correctness.equality,
     "microbatches": correctness.microbatches,
     "recomputing": correctness.recomputing,
@@ -72,7 +72,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return arguments
 
 
-def _run(check: str, device: torch.device) -> Iterator[Finding]:
+def _run(check: str, device: torch.device) -> Iterator[CheckResult]:
     """A check that raises has failed, and the others still run."""
     with tempfile.TemporaryDirectory() as scratch:
         try:
@@ -80,7 +80,7 @@ def _run(check: str, device: torch.device) -> Iterator[Finding]:
         except Exception as error:
             traceback.print_exc()
             summary = f"{type(error).__name__}: {error}".partition("\n")[0]
-            yield Finding(subject="the check itself", value=summary, aim="runs to its end", met=False)
+            yield CheckResult(subject="the check itself", value=summary, aim="runs to its end", met=False)
 
 
 def _show(title: str, rows: list[dict[str, Any]]) -> None:

@@ -32,7 +32,7 @@ DELAY_VARIABLE = "HETPIPE_LINK_DELAY_SECONDS"
 DELAY_SECONDS = 0.01
 
 
-class Finding(Record):
+class CheckResult(Record):
     """One row of the table."""
 
     subject: str

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from hetpipe.gpu_check.bench import Bench, Finding
+from hetpipe.gpu_check.bench import Bench, CheckResult
 from hetpipe.gpu_check.tasks import has_bf16, small_gpt
 from hetpipe_core.formats.plan import Plan
 
@@ -13,21 +13,21 @@ LARGEST_GAP = 1e-7
 """Between two runs in float64. One stale or missing gradient moves a weight a thousand times as far."""
 
 
-def equality(bench: Bench) -> Iterator[Finding]:
+def equality(bench: Bench) -> Iterator[CheckResult]:
     spec = bench.spec(small_gpt, 2, 2, args=_model(bench, double=True), minibatches=16, plan=_pins(1, inFlight=2))
     plan = bench.plan(spec)
     trained = bench.train(spec, plan, delays=True)
     yield _gap("two workers of two stages, against a plain loop", trained.weights, bench.train_plainly(spec, plan))
 
 
-def microbatches(bench: Bench) -> Iterator[Finding]:
+def microbatches(bench: Bench) -> Iterator[CheckResult]:
     spec = bench.spec(small_gpt, 1, 3, args=_model(bench, double=True), minibatches=8, plan=_pins(4))
     plan = bench.plan(spec)
     trained = bench.train(spec, plan, delays=True)
     yield _gap("three stages and four parts, against a plain loop", trained.weights, bench.train_plainly(spec, plan))
 
 
-def recomputing(bench: Bench) -> Iterator[Finding]:
+def recomputing(bench: Bench) -> Iterator[CheckResult]:
     model = _model(bench, double=True, dropout=0.2)
     spec = bench.spec(small_gpt, 1, 2, args=model, minibatches=8, plan=_pins(1, inFlight=2, recompute=True))
     plan = bench.plan(spec)
@@ -38,21 +38,21 @@ def recomputing(bench: Bench) -> Iterator[Finding]:
     yield _gap("with dropout, against kept activations", recomputed.weights, kept.weights)
 
 
-def precision(bench: Bench) -> Iterator[Finding]:
+def precision(bench: Bench) -> Iterator[CheckResult]:
     for kind in ("bf16", "fp16"):
         subject = f"{kind} under WSP: last held-out loss over first"
         if kind == "bf16" and not has_bf16():
-            yield Finding(subject=subject, value="this card has no bf16", aim="below 0.8", met=None)
+            yield CheckResult(subject=subject, value="this card has no bf16", aim="below 0.8", met=None)
             continue
         sync = {"mode": "wsp", "waveLength": 4, "clockDistance": 1}
         fields = {"args": _model(bench), "minibatches": 96, "precision": kind, "sync": sync}
         spec = bench.spec(small_gpt, 2, 2, **fields, plan=_pins(1, inFlight=2))
         first, *_, last = bench.train(spec, bench.plan(spec), delays=True).summary["evaluations"]
         ratio = last["evalLoss"] / first["evalLoss"]
-        yield Finding(subject=subject, value=ratio, aim="below 0.8", met=ratio < 0.8)
+        yield CheckResult(subject=subject, value=ratio, aim="below 0.8", met=ratio < 0.8)
 
 
-def resuming(bench: Bench) -> Iterator[Finding]:
+def resuming(bench: Bench) -> Iterator[CheckResult]:
     out, model = bench.folder(), _model(bench, double=True)
     half = bench.spec(small_gpt, 1, 2, args=model, minibatches=8, plan=_pins(1))
     bench.train(half, bench.plan(half), out)
@@ -62,10 +62,10 @@ def resuming(bench: Bench) -> Iterator[Finding]:
     yield _gap("two stages, then three, against a plain loop", resumed.weights, bench.train_plainly(whole, plan))
 
 
-def out_of_memory(bench: Bench) -> Iterator[Finding]:
+def out_of_memory(bench: Bench) -> Iterator[CheckResult]:
     spec = bench.spec(small_gpt, 1, 2, args=_model(bench, double=True, exhaust=True), minibatches=16, plan=_pins(1))
     reason = bench.attempt(spec, bench.plan(spec), bench.folder()).reason
-    yield Finding(subject="the job's outcome", value=reason, aim="OutOfMemory", met=reason == "OutOfMemory")
+    yield CheckResult(subject="the job's outcome", value=reason, aim="OutOfMemory", met=reason == "OutOfMemory")
 
 
 def _model(bench: Bench, **options: Any) -> dict[str, Any]:
@@ -84,7 +84,9 @@ def _keeping_activations(plan: Plan) -> Plan:
     return plan.model_copy(update={"workers": [worker.model_copy(update={"stages": stages})]})
 
 
-def _gap(subject: str, found: Mapping[str, Tensor], expected: Mapping[str, Tensor]) -> Finding:
+def _gap(subject: str, found: Mapping[str, Tensor], expected: Mapping[str, Tensor]) -> CheckResult:
     gaps = [float((found[name] - weight).abs().max().nan_to_num(1e9)) for name, weight in expected.items()]
     gap = max(gaps)
-    return Finding(subject=f"{subject}: largest gap", value=gap, aim=f"below {LARGEST_GAP:g}", met=gap < LARGEST_GAP)
+    return CheckResult(
+        subject=f"{subject}: largest gap", value=gap, aim=f"below {LARGEST_GAP:g}", met=gap < LARGEST_GAP
+    )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 
 from hetpipe.gpu_check import tasks
-from hetpipe.gpu_check.bench import Bench, Finding
+from hetpipe.gpu_check.bench import Bench, CheckResult
 from hetpipe.gpu_check.probe import STEPS, Readings, read_folder
 from hetpipe.task import Task
 from hetpipe_core.api.job import JobSpec
@@ -20,15 +20,15 @@ BYTES_PER_SAMPLE = 6 * 2**30
 """A batch has one sample for each of these that the card has, so that two stages fit on it together."""
 
 
-def gpt2(bench: Bench) -> Iterator[Finding]:
+def gpt2(bench: Bench) -> Iterator[CheckResult]:
     return _costs(bench, tasks.gpt2, ["transformers"])
 
 
-def llama_lora(bench: Bench) -> Iterator[Finding]:
+def llama_lora(bench: Bench) -> Iterator[CheckResult]:
     return _costs(bench, tasks.llama_lora, ["transformers", "peft"])
 
 
-def _costs(bench: Bench, task: Callable[..., Task], libraries: list[str]) -> Iterator[Finding]:
+def _costs(bench: Bench, task: Callable[..., Task], libraries: list[str]) -> Iterator[CheckResult]:
     if missing := [name for name in libraries if importlib.util.find_spec(name) is None]:
         raise HetPipeError(f"this check needs {' and '.join(missing)}; install the huggingface extra")
     whole = _spec(bench, task, stages=1)
@@ -48,7 +48,9 @@ def _costs(bench: Bench, task: Callable[..., Task], libraries: list[str]) -> Ite
     yield from _stage_findings(bench, "second of two stages", second, plain, plan, 1)
     kernels = sorted({*first.attention, *second.attention})
     same = bool(kernels) and kernels == plain.attention
-    yield Finding(subject="two stages: attention", value=", ".join(kernels), aim=", ".join(plain.attention), met=same)
+    yield CheckResult(
+        subject="two stages: attention", value=", ".join(kernels), aim=", ".join(plain.attention), met=same
+    )
 
 
 def _spec(bench: Bench, task: Callable[..., Task], stages: int) -> JobSpec:
@@ -78,7 +80,7 @@ def _readings(bench: Bench, spec: JobSpec, plan: Plan, train: Callable[[JobSpec,
 
 def _stage_findings(
     bench: Bench, name: str, found: Readings, plain: Readings, plan: Plan, index: int
-) -> Iterator[Finding]:
+) -> Iterator[CheckResult]:
     stage = plan.stages[index]
     planned = stage.ram_mib if bench.small else stage.memory_mib
     reserved = f", {found.reserved_mib:,.0f} reserved" if found.reserved_mib else ""
@@ -90,6 +92,6 @@ def _stage_findings(
     yield _judged(bench, subject, found.synchronisations, f"at most {allowed:g}", found.synchronisations <= allowed)
 
 
-def _judged(bench: Bench, subject: str, value: float, aim: str, met: bool) -> Finding:
+def _judged(bench: Bench, subject: str, value: float, aim: str, met: bool) -> CheckResult:
     """These aims are for a card, so on the CPU the figure is only shown."""
-    return Finding(subject=subject, value=value, aim=aim, met=None if bench.small else met)
+    return CheckResult(subject=subject, value=value, aim=aim, met=None if bench.small else met)

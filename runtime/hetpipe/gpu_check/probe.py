@@ -38,7 +38,7 @@ class Readings(Record):
     attention: list[str]
 
 
-class Probe:
+class StageObserver:
     def __init__(self, folder: str, model: torch.nn.Module) -> None:
         self._folder = Path(folder)
         self._model = model

@@ -15,7 +15,7 @@ from hetpipe.devices import MIB, UnusableDevice
 from hetpipe.failures import is_device_fault, is_out_of_memory
 from hetpipe.loading import load_task
 from hetpipe.profiling.layered import LayeredModel
-from hetpipe.profiling.measurement import Measurement
+from hetpipe.profiling.measurement import Profiler
 from hetpipe.profiling.memory import private_memory
 from hetpipe.randomness import randomness_kept
 from hetpipe.splitting import Unsplittable, check_split
@@ -38,7 +38,7 @@ def measure_profile(spec: JobSpec, device: torch.device, product: str, division:
     with randomness_kept(device), _like_a_stage(device), torch.enable_grad():
         with private_memory() as loading:
             task = load_task(spec)
-        measurement = Measurement(task, spec, device, product, loading.peak)
+        measurement = Profiler(task, spec, device, product, loading.peak)
         refusals: list[Unsplittable] = []
         for splitter in _splitters(measurement, division, refusals):
             try:
@@ -48,7 +48,7 @@ def measure_profile(spec: JobSpec, device: torch.device, product: str, division:
         return _measure_whole(measurement, str(refusals[0]))
 
 
-def _splitters(measurement: Measurement, division: Division | None, refusals: list[Unsplittable]) -> Iterator[Splitter]:
+def _splitters(measurement: Profiler, division: Division | None, refusals: list[Unsplittable]) -> Iterator[Splitter]:
     """In the order in which to try them. Blocks come last if they are too few for the job's stages."""
     spec, too_coarse = measurement.spec, []
     divisions: list[Division] = ["operators"] if division == "operators" else ["blocks", "operators"]
@@ -68,7 +68,7 @@ def _splitters(measurement: Measurement, division: Division | None, refusals: li
     yield from (splitter for splitter in too_coarse if len(splitter.layers.names) > 1)
 
 
-def _measure_cut(measurement: Measurement, splitter: Splitter) -> Profile:
+def _measure_cut(measurement: Profiler, splitter: Splitter) -> Profile:
     spec, device, product = measurement.spec, measurement.device, measurement.product
     try:
         check_split(splitter, spec, device)
@@ -83,7 +83,7 @@ def _measure_cut(measurement: Measurement, splitter: Splitter) -> Profile:
         raise Unsplittable(f"its layers fail on {product} at {spec.precision}: {error}") from error
 
 
-def _measure_whole(measurement: Measurement, reason: str) -> Profile:
+def _measure_whole(measurement: Profiler, reason: str) -> Profile:
     model = LayeredModel(measurement.task, None, measurement.device)
     private = model.weight_bytes() - model.tensors.mapped_bytes(model.tensors.tensors)
     if model.device.type == "cpu" and private > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2:

@@ -34,7 +34,7 @@ _ESTIMATED = "some layers are too slow to run in full on a CPU core, so their ti
 _NOT_COMPILED = "spec.compile is set, but the profile is of uncompiled layers, which are usually slower and larger"
 
 
-class Measurement:
+class Profiler:
     def __init__(self, task: Task, spec: JobSpec, device: torch.device, product: str, startup_bytes: int) -> None:
         self.task, self.spec, self.device, self.product = task, spec, device, product
         self.startup_bytes = startup_bytes

@@ -20,7 +20,7 @@ from hetpipe.stage.optimizer import StageOptimizer, build_optimizers
 from hetpipe.stage.weights import Weights, master_dtype
 from hetpipe.task import Task
 from hetpipe.weights.absent import hold
-from hetpipe.weights.identity import Snapshot
+from hetpipe.weights.identity import Contents
 from hetpipe_core.errors import HetPipeError
 
 VALUES_AT_ONCE = 2**24
@@ -152,7 +152,7 @@ def _made_up(
             shape = list(parameter.shape)
             if len(shape) > 1 and shape[0]:
                 shape[0] = max(1, round(shape[0] * share))
-            stack.callback(Snapshot(parameter).put_back)
+            stack.callback(Contents(parameter).put_back)
             parameter.grad = None
             hold(parameter, torch.empty(shape, dtype=dtype, device=device).uniform_(-0.1, 0.1))
             gradient = torch.empty_like(parameter).uniform_(-1e-3, 1e-3)

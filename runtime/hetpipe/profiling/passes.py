@@ -43,7 +43,7 @@ def stopwatch(device: torch.device) -> Callable[[], float]:
     return lap
 
 
-class Arrival(NamedTuple):
+class LayerInput(NamedTuple):
     """A batch as it arrives at a layer."""
 
     graph: Graph
@@ -71,7 +71,7 @@ class Trial:
     model: LayeredModel
     spec: JobSpec
     segment: Segment
-    arrival: Arrival
+    arrival: LayerInput
 
     def timed(self) -> Seconds:
         with self._gradients_dropped(), WideKernels() if self._is_wide() else nullcontext():
@@ -80,7 +80,7 @@ class Trial:
             forward = lap()
             return forward, self._backward(outputs, lap)
 
-    def measured(self) -> tuple[Footprint, Arrival]:
+    def measured(self) -> tuple[Footprint, LayerInput]:
         """Returns the layer's footprint, and what arrives at the next one. On the CPU, that may be made up."""
         device, kernels = self.model.device, SampledKernels(self._is_wide())
         if device.type != "cpu":

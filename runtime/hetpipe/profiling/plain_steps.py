@@ -19,7 +19,7 @@ SCHEDULED_STEPS = 100
 """The length of training that a scheduler is told."""
 
 
-class Steps(NamedTuple):
+class PlainRun(NamedTuple):
     start: dict[str, Tensor]
     gradients: list[dict[str, Tensor]]
     """Of each step."""
@@ -27,7 +27,7 @@ class Steps(NamedTuple):
     rounding: float
 
 
-def plain_steps(task: Task, tensors: ModelTensors, batches: Sequence[Any], seed: int) -> Steps:
+def plain_steps(task: Task, tensors: ModelTensors, batches: Sequence[Any], seed: int) -> PlainRun:
     """As in any mixed-precision loop, the optimizer steps 32-bit copies of the weights that are narrower."""
     dtype, trainable, kernels = master_dtype(task.model), tensors.trainable, SteadyKernels()
     narrow = {name: weight.dtype for name, weight in trainable.items() if weight.dtype != dtype}
@@ -61,7 +61,7 @@ def plain_steps(task: Task, tensors: ModelTensors, batches: Sequence[Any], seed:
             scheduler.step()
         task.model.zero_grad()
     _switch(optimizers, "eval")
-    return Steps(start, gradients, values(tensors), kernels.rounding)
+    return PlainRun(start, gradients, values(tensors), kernels.rounding)
 
 
 def has_gradient(result: Any) -> bool:

@@ -15,7 +15,7 @@ from torch import nn
 from hetpipe.data.batches import load_batch
 from hetpipe.data.sampling import probe_data
 from hetpipe.profiling.layered import LayeredModel
-from hetpipe.profiling.plain_steps import Steps, plain_steps, values
+from hetpipe.profiling.plain_steps import PlainRun, plain_steps, values
 from hetpipe.profiling.rehearsed_worker import RehearsedWorker
 from hetpipe.randomness import seed_everything
 from hetpipe.splitting.checks.gradients import first_unlike_gradient
@@ -76,11 +76,11 @@ class _Rehearsal:
         draws = [picker.choices(range(len(data)), k=min(SAMPLES, spec.batch_size)) for _ in range(STEPS)]
         self._batches = [load_batch(model.task, data, rows, spec.seed) for rows in draws]
 
-    def plainly(self, seed: int) -> Steps:
+    def plainly(self, seed: int) -> PlainRun:
         with self._afresh():
             return plain_steps(self._task, self._model.tensors, self._batches, seed)
 
-    def difference(self, expected: Steps, cut: bool, resume: bool) -> str | None:
+    def difference(self, expected: PlainRun, cut: bool, resume: bool) -> str | None:
         try:
             with self._afresh():
                 return self._train(expected, RehearsedWorker(self._task, self._stages(cut)), resume)
@@ -91,7 +91,7 @@ class _Rehearsal:
                 raise
             return f"it fails with {_summary(error)}"
 
-    def _train(self, expected: Steps, worker: RehearsedWorker, resume: bool) -> str | None:
+    def _train(self, expected: PlainRun, worker: RehearsedWorker, resume: bool) -> str | None:
         """Each step takes the plain loop's gradients, once its own are seen to equal them. Adam would otherwise blow
         up the rounding in a gradient that is nearly zero."""
         tolerance = max(TOLERANCE, 16 * expected.rounding)
@@ -129,7 +129,7 @@ class _Rehearsal:
             state.restore()
 
 
-def _first_unlike(expected: Steps, found: dict[str, torch.Tensor]) -> str | None:
+def _first_unlike(expected: PlainRun, found: dict[str, torch.Tensor]) -> str | None:
     for name, end in expected.end.items():
         if name not in found or found[name].shape != end.shape:
             return name

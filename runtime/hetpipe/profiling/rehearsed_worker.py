@@ -21,7 +21,7 @@ from hetpipe.stage.optimizer import StageOptimizer
 from hetpipe.stage.weights import Weights, master_dtype
 from hetpipe.task import Task
 from hetpipe.weights.absent import release
-from hetpipe.weights.identity import Snapshot
+from hetpipe.weights.identity import Contents
 
 
 class RehearsedWorker:
@@ -31,7 +31,7 @@ class RehearsedWorker:
         self._task, self._stages, self._dtype = task, stages, master_dtype(task.model)
         self._weights = [Weights(stage.trainable, self._dtype) for stage in stages]
         self._optimizers: dict[int, StageOptimizer] = {}
-        self._released: dict[str, Snapshot] = {}
+        self._released: dict[str, Contents] = {}
         self._steps = 0
 
     @contextmanager
@@ -120,5 +120,5 @@ class RehearsedWorker:
             self._released.pop(name).put_back()
         for name in names - self._released.keys():
             tensor = self._stages[0].tensors.tensors[name]
-            self._released[name] = Snapshot(tensor)
+            self._released[name] = Contents(tensor)
             release(tensor, name)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hetpipe.failures import is_out_of_memory
 from hetpipe.profiling.layered import LayeredModel, outline, received
-from hetpipe.profiling.passes import Arrival, Footprint, Seconds, Trial
+from hetpipe.profiling.passes import Footprint, LayerInput, Seconds, Trial
 from hetpipe.profiling.times import BUDGET_SECONDS, SLOW_SECONDS, median_seconds
 from hetpipe.splitting.graph import Traffic
 from hetpipe_core.api.job import JobSpec
@@ -21,7 +21,7 @@ SECOND_SIZE_SECONDS = 30
 """The second size may take longer, since only two sizes tell what does not grow with the batch."""
 
 Use = Literal["time", "memory"]
-Arrivals = dict[Use, dict[int, Arrival]]
+Arrivals = dict[Use, dict[int, LayerInput]]
 Kept = dict[Use, dict[int, tuple[bool, ...]]]
 
 
@@ -76,19 +76,19 @@ class Walk:
         splitter, device = self._model.splitter, self._model.device
         assert splitter is not None
 
-        def past(arrival: Arrival, flags: tuple[bool, ...]) -> Arrival:
+        def past(arrival: LayerInput, flags: tuple[bool, ...]) -> LayerInput:
             inputs = received(splitter.skip(arrival.graph, layer, arrival.inputs, device))
             # The last of some alike blocks may pass on fewer values.
             return arrival._replace(inputs=inputs, kept=flags if len(flags) == len(inputs) else ())
 
         return {use: {size: past(arrivals[use][size], kept[use][size]) for size in kept[use]} for use in kept}
 
-    def _arrivals(self, batches: Mapping[int, Any]) -> dict[int, Arrival]:
+    def _arrivals(self, batches: Mapping[int, Any]) -> dict[int, LayerInput]:
         found = {}
         for size, batch in sorted(batches.items(), reverse=True):  # the job's own size first, as on a stage
             try:
                 graph = self._model.graph(batch, self._spec.precision)
-                found[size] = Arrival(graph, batch, graph.inputs(batch, self._model.device))
+                found[size] = LayerInput(graph, batch, graph.inputs(batch, self._model.device))
             except Exception:
                 if size == self._spec.batch_size:
                     raise
@@ -119,16 +119,16 @@ class Walk:
                 raise
         return self._timed({size: trial for size, trial in trials.items() if size < max(trials)})
 
-    def _trials(self, layer: int, arrivals: Mapping[int, Arrival]) -> dict[int, Trial]:
+    def _trials(self, layer: int, arrivals: Mapping[int, LayerInput]) -> dict[int, Trial]:
         model = self._model
         return {
             size: Trial(model, self._spec, arrival.graph.segment(layer, layer, model.device), arrival)
             for size, arrival in arrivals.items()
         }
 
-    def _footprints(self, trials: Mapping[int, Trial]) -> dict[int, tuple[Footprint, Arrival]]:
+    def _footprints(self, trials: Mapping[int, Trial]) -> dict[int, tuple[Footprint, LayerInput]]:
         """From the smallest size up, for as long as the sizes fit the device and the budget."""
-        found: dict[int, tuple[Footprint, Arrival]] = {}
+        found: dict[int, tuple[Footprint, LayerInput]] = {}
         for size, trial in trials.items():
             if found and not self._affordable(size, {done: footprint for done, (footprint, _) in found.items()}):
                 break
@@ -179,7 +179,7 @@ def _roles(arrivals: Arrivals) -> Hashable:
 
 
 def _with_roles(arrivals: Arrivals, like: Arrivals) -> Arrivals:
-    def one(arrival: Arrival, other: Arrival) -> Arrival:
+    def one(arrival: LayerInput, other: LayerInput) -> LayerInput:
         inputs = [
             value.detach().requires_grad_(_needs_gradient(model)) if isinstance(value, Tensor) else value
             for value, model in zip(arrival.inputs, other.inputs, strict=True)

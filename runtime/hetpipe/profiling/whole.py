@@ -8,7 +8,7 @@ import torch
 from hetpipe.failures import is_out_of_memory
 from hetpipe.profiling import times
 from hetpipe.profiling.layered import LayeredModel
-from hetpipe.profiling.passes import Arrival, Seconds, Trial
+from hetpipe.profiling.passes import LayerInput, Seconds, Trial
 from hetpipe.profiling.walk import LayerCost, scaled
 from hetpipe_core.api.job import JobSpec
 
@@ -41,7 +41,7 @@ def sizes_that_fit(model: LayeredModel, costs: Sequence[LayerCost], seconds: Tim
 
 
 def run_whole(
-    model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, Arrival], seconds: Times
+    model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, LayerInput], seconds: Times
 ) -> tuple[Times, str | None]:
     """Returns the layers' corrected times, and why the task's own code fails on this card, if it does."""
     if not arrivals:
@@ -57,12 +57,12 @@ def run_whole(
     return seconds, None
 
 
-def own_code_error(model: LayeredModel, spec: JobSpec, arrival: Arrival) -> str | None:
+def own_code_error(model: LayeredModel, spec: JobSpec, arrival: LayerInput) -> str | None:
     """A cut model may run where its own code does not, since export moves the tensors that it makes to the card."""
     whole = model.whole()
     graph = whole.graph(arrival.batch, spec.precision)
     try:
-        Trial(whole, spec, graph.segment(0, 0, model.device), Arrival(graph, arrival.batch, [arrival.batch])).timed()
+        Trial(whole, spec, graph.segment(0, 0, model.device), LayerInput(graph, arrival.batch, [arrival.batch])).timed()
     except Exception as error:
         if is_out_of_memory(error):
             raise
@@ -70,7 +70,7 @@ def own_code_error(model: LayeredModel, spec: JobSpec, arrival: Arrival) -> str 
     return None
 
 
-def _corrected(model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, Arrival], seconds: Times) -> Times:
+def _corrected(model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, LayerInput], seconds: Times) -> Times:
     """A layer on its own pays for a call that a stage makes once, and finds its data in the cache. So the layers'
     times are scaled to add up to that of the whole model. Larger batches take the factor of the largest that ran."""
     last, emulated = len(model.layers.names) - 1, spec.devices.kind == "emulated"

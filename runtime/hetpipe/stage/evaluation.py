@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hetpipe.data.feed import evaluation_feed
 from hetpipe.failures import Failure, outcome_of
-from hetpipe.protocol import Evaluated, EvaluationPass, EvaluationPassDone, Total
+from hetpipe.protocol import EvaluationPass, EvaluationPassDone, EvaluationReport, Total
 from hetpipe.randomness import derive_seed, seed_everything
 from hetpipe.splitting.interface import Purpose
 from hetpipe.stage.boundary import carry, restore, unpack_batch
@@ -42,7 +42,7 @@ class Evaluator:
         self._neighbours = [LinkedNeighbour(link, self._mailbox) if link else None for link in links]
 
     @torch.no_grad()
-    def run(self) -> Evaluated:
+    def run(self) -> EvaluationReport:
         context = self._context
         while not self._ties.have_weights():
             self._mailbox.wait("paused")
@@ -60,7 +60,7 @@ class Evaluator:
             for _ in range(self._unanswered):
                 self._mailbox.take(EvaluationPassDone)
         self._weights.use_masters()
-        return Evaluated(loss=self._loss, metrics=self._metrics, failure=self._failure)
+        return EvaluationReport(loss=self._loss, metrics=self._metrics, failure=self._failure)
 
     def _guarded(self, work: Callable[[], None]) -> None:
         if self._abandoned:

@@ -18,7 +18,7 @@ from hetpipe.stage.casts import SharedCasts
 from hetpipe.stage.context import StageContext, check_count, read_loss
 from hetpipe.stage.gradients import GradientSum, gradient_norm, read_numbers
 from hetpipe.stage.loss_scale import LossScale
-from hetpipe.stage.step import Step
+from hetpipe.stage.step import OptimizerStep
 from hetpipe.stage.ties import Ties
 from hetpipe.stage.weights import Version, Weights, refusing_writes
 from hetpipe_core.formats.attempt import StageId
@@ -32,7 +32,7 @@ Outgoing = Callable[[], Message]
 class InFlight:
     """A microbatch between its two passes."""
 
-    step: Step
+    step: OptimizerStep
     minibatch: int
     samples: SampleRange
     graph: int | None = None
@@ -65,13 +65,13 @@ class Passes:
         self._in_flight: dict[int, InFlight] = {}
         self._losses: list[Loss] = []
         self._must_check_writes = weights.stash
-        self._step: Step
+        self._step: OptimizerStep
 
     def begin_step(self, microbatch: int, weights: Version, version: VersionId | None) -> None:
         first = self._rules.minibatch_of(microbatch)
         last = self._rules.minibatch_of(microbatch + self._rules.microbatches_per_step - 1)
         borrowed, buffers = self._ties.swap_weights(weights), copy_buffers(self._context.model)
-        self._step = Step(self._name, range(first, last + 1), weights, borrowed, version, buffers)
+        self._step = OptimizerStep(self._name, range(first, last + 1), weights, borrowed, version, buffers)
         self._casts.begin_step()
 
     def forward(self, microbatch: int, source: Minibatch | Activations) -> Outgoing | None:
@@ -103,7 +103,7 @@ class Passes:
             flight.outputs = None
         return partial(self._finish_activations, message)
 
-    def backward(self, microbatch: int, source: Gradients | None) -> tuple[Step | None, Outgoing | None]:
+    def backward(self, microbatch: int, source: Gradients | None) -> tuple[OptimizerStep | None, Outgoing | None]:
         """Returns the step if this completes it, and the previous stage's message."""
         flight = self._in_flight.pop(microbatch)
         step, ran = flight.step, False
@@ -125,7 +125,7 @@ class Passes:
             outgoing = partial(self._finish_gradients, message)
         return step if complete else None, outgoing
 
-    def _use(self, step: Step) -> None:
+    def _use(self, step: OptimizerStep) -> None:
         self._weights.use(step.weights)
         self._ties.use(step.borrowed)
 
@@ -207,7 +207,7 @@ class Passes:
         finally:
             set_buffers(model, newest)
 
-    def _close(self, step: Step, source: Gradients | None) -> None:
+    def _close(self, step: OptimizerStep, source: Gradients | None) -> None:
         """This is the one place in a step where the host waits for the card."""
         self._casts.end_step()
         for name, gradient in self._ties.take_gradients():
@@ -233,7 +233,7 @@ class Passes:
         else:
             step.gradients = {}
 
-    def _on_overflow(self, step: Step, source: Gradients | None) -> None:
+    def _on_overflow(self, step: OptimizerStep, source: Gradients | None) -> None:
         if step.scale > 1:
             self._scale.overflowed(step.scale)
             step.overflowed = True

@@ -13,7 +13,7 @@ from hetpipe.stage.weights import Version
 
 
 @dataclass
-class Step:
+class OptimizerStep:
     """Under WSP it is one minibatch, and in synchronous mode the worker's share of a wave."""
 
     process: str

@@ -6,7 +6,7 @@ from typing import Any
 
 from hetpipe.data.feed import Minibatch, training_feed
 from hetpipe.metrics import Activity
-from hetpipe.protocol import Activations, Begin, Gradients, Hold, Holding, Order, Reposition, Train, Verdict, VersionId
+from hetpipe.protocol import Activations, Begin, Gradients, Held, Hold, Order, Reposition, Train, Verdict, VersionId
 from hetpipe.stage.context import StageContext
 from hetpipe.stage.passes import Passes
 from hetpipe.stage.ties import Ties
@@ -68,7 +68,7 @@ class Training:
         while mailbox[Hold]:
             mailbox[Hold].popleft()
             self._waves = ceil_div(schedule.forwards, self._per_wave)
-            self._context.control.tell(Holding(waves=self._waves))
+            self._context.control.tell(Held(waves=self._waves))
         while mailbox[Verdict]:
             with self._timeline.computing("settle", continued=True):
                 updates.settle(mailbox[Verdict].popleft())

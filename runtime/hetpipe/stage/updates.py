@@ -17,7 +17,7 @@ from hetpipe.stage.flat import shaped_views
 from hetpipe.stage.gradients import clip_factor, gradient_norm
 from hetpipe.stage.optimizer import StageOptimizer
 from hetpipe.stage.replica import Replica
-from hetpipe.stage.step import Step
+from hetpipe.stage.step import OptimizerStep
 from hetpipe.stage.weights import Weights
 
 
@@ -41,7 +41,7 @@ class Updates(ABC):
         self._applied = self._unsettled = 0
 
     @abstractmethod
-    def _absorb(self, step: Step) -> None: ...
+    def _absorb(self, step: OptimizerStep) -> None: ...
 
     @abstractmethod
     def push(self) -> None:
@@ -58,7 +58,7 @@ class Updates(ABC):
     def clock(self) -> int:
         return self.merged // self._rules.wave_length
 
-    def absorb(self, step: Step) -> None:
+    def absorb(self, step: OptimizerStep) -> None:
         wave = self._wave
         self.minibatches = step.minibatches[-1]
         if not step.troubles:
@@ -149,7 +149,7 @@ class WspUpdates(Updates):
             if replica.pushed < self.minibatches:
                 replica.push(self.minibatches)
 
-    def _absorb(self, step: Step) -> None:
+    def _absorb(self, step: OptimizerStep) -> None:
         if step.applies:
             self._step(step.gradients, clip_factor(step.norm, self._clip) / step.weight, step.offset)
         else:
@@ -202,7 +202,7 @@ class SynchronousUpdates(Updates):
         self._gradients, self._offset = {}, verdict.next_offset
         self.merged += self._rules.wave_length
 
-    def _absorb(self, step: Step) -> None:
+    def _absorb(self, step: OptimizerStep) -> None:
         self.weights.use_masters()
         self._gradients, self._count = step.gradients, step.count if step.applies else 0.0
         self._factor = 1 / step.weight if step.applies else 1.0

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from hetpipe.lifecycle import Lifecycle
-from hetpipe.protocol import Exit, Fail, Finish, Finishing, Message, Output, Stop, Train
+from hetpipe.protocol import Exit, Fail, Finish, Finishing, Message, Printed, Stop, Train
 from hetpipe.transport.link import Handler
 from hetpipe.transport.mesh import Mesh
 from hetpipe_core.formats.attempt import COORDINATOR
@@ -16,7 +16,7 @@ class Control:
         self._life, self._handler = life, handler
         self.before_finishing: Callable[[], None] = lambda: None
         self.tell = mesh.channel("control")[COORDINATOR].send
-        life.on_output = lambda text: self.tell(Output(text=text))
+        life.on_output = lambda text: self.tell(Printed(text=text))
         mesh.receive("control", self._obey)
 
     def _obey(self, command: Message) -> None:

@@ -59,14 +59,14 @@ def _swap(tensor: Tensor, content: Tensor) -> None:
             setattr(tensor, table, hooks)  # registers them with the new implementation
 
 
-class Snapshot:
+class Contents:
     """What a tensor holds now. It keeps the storage alive, and copies nothing."""
 
     def __init__(self, tensor: Tensor) -> None:
         self._tensor, self._class, self._attributes = tensor, type(tensor), dict(vars(tensor))
         with unobserved():
             self._content, self._gradient = tensor.detach(), tensor.grad if tensor.is_leaf else None
-        self._companions = [Snapshot(companion) for companion in companions(tensor)]
+        self._companions = [Contents(companion) for companion in companions(tensor)]
 
     def put_back(self) -> None:
         tensor = self._tensor

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hetpipe.weights.absent import hold, is_absent, release, values_of
-from hetpipe.weights.identity import Snapshot, become, move, unobserved
+from hetpipe.weights.identity import Contents, become, move, unobserved
 from hetpipe.weights.origins import Origin
 from hetpipe.weights.packed import PackedWeight, pack
 from hetpipe.weights.pages import FileMappings
@@ -44,7 +44,7 @@ class Weight:
     @contextmanager
     def visiting(self, device: torch.device, rough: bool) -> Iterator[None]:
         tensor, origin = self.tensor, self.origin
-        snapshot, original = Snapshot(tensor), origin.original
+        snapshot, original = Contents(tensor), origin.original
         may_change = tensor.requires_grad or not isinstance(tensor, nn.Parameter)
         shared = not is_absent(tensor) and tensor.device == device
         try:

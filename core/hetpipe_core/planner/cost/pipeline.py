@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hetpipe_core.planner.cost.timing import Timing
-from hetpipe_core.planner.inputs.cards import Card
+from hetpipe_core.planner.inputs.cards import CardModel
 from hetpipe_core.planner.inputs.memory import StageRole
 from hetpipe_core.planner.inputs.problem import Problem
 
@@ -25,7 +25,7 @@ class Hop(NamedTuple):
 class Shape(NamedTuple):
     """All of a worker's place in the job that its partition depends on. Workers of one shape get the same one."""
 
-    cards: tuple[Card, ...]
+    cards: tuple[CardModel, ...]
     hops: tuple[Hop, ...]
     exchanging: bool
     minibatches_per_step: int
@@ -77,7 +77,7 @@ class Layout(NamedTuple):
         return tuple(worker.pools for worker in self.workers)
 
 
-def pattern(problem: Problem, worker: tuple[int, ...]) -> tuple[tuple[Card, ...], tuple[int, ...]]:
+def pattern(problem: Problem, worker: tuple[int, ...]) -> tuple[tuple[CardModel, ...], tuple[int, ...]]:
     """A worker's cards, and which of them share a node. Workers of one pattern are interchangeable."""
     nodes = [problem.pools[pool].node for pool in worker]
     return tuple(problem.pools[pool].card for pool in worker), tuple(map(nodes.index, nodes))

@@ -39,7 +39,7 @@ class Seconds(NamedTuple):
 
 
 @dataclass(eq=False)
-class Card:
+class CardModel:
     """One kind of device, as the planner sees it."""
 
     product: str | None
@@ -103,7 +103,7 @@ def _at_batch(measured: dict[int, Vector], batch: float, on_cpu: bool = False) -
 
 
 class CardCatalogue:
-    """Makes one `Card` for each product and memory, and notes what it had to guess."""
+    """Makes one `CardModel` for each product and memory, and notes what it had to guess."""
 
     def __init__(
         self,
@@ -118,18 +118,18 @@ class CardCatalogue:
         self._spec, self._profile, self._sizes = spec, profile, sizes
         self._headroom = HEADROOM + extra_headroom
         self._known = [row for product in dict.fromkeys(products) if (row := look_up(product))]
-        self._cards: dict[tuple[str | None, int | None], Card] = {}
+        self._cards: dict[tuple[str | None, int | None], CardModel] = {}
         self._guesses: dict[str, dict[str, None]] = {}
 
     def notes(self) -> list[str]:
         return [f"{', '.join(products)}: {guess}." for guess, products in self._guesses.items()]
 
-    def card(self, product: str | None, memory_mib: int | None) -> Card:
+    def card(self, product: str | None, memory_mib: int | None) -> CardModel:
         if (product, memory_mib) not in self._cards:
             self._cards[product, memory_mib] = self._make(product, memory_mib)
         return self._cards[product, memory_mib]
 
-    def _make(self, product: str | None, memory_mib: int | None) -> Card:
+    def _make(self, product: str | None, memory_mib: int | None) -> CardModel:
         kind = self._spec.devices.kind
         if kind == "emulated" and CPU in self._profile.seconds:
             source, scale, slowdown = self._emulate(product)
@@ -144,7 +144,7 @@ class CardCatalogue:
         step *= WSP_STEP_FACTOR if self._spec.sync.mode == "wsp" else 1
         known = look_up(product)
         step_copies, has_step_bytes = self._step_memory(source)
-        return Card(
+        return CardModel(
             product=product,
             memory_mib=memory_mib,
             context_bytes=context,

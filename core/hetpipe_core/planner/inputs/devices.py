@@ -8,7 +8,7 @@ from hetpipe_core.api.job import JobSpec
 from hetpipe_core.gpus import Gpus, Host, Inventory
 from hetpipe_core.gpus.scheduling import Template
 from hetpipe_core.gpus.specifications import look_up
-from hetpipe_core.planner.inputs.cards import Card, CardCatalogue
+from hetpipe_core.planner.inputs.cards import CardCatalogue, CardModel
 from hetpipe_core.planner.inputs.sizes import MIB
 
 LEAST_CPU_MILLIS = 50
@@ -18,7 +18,7 @@ class Pool(NamedTuple):
     """The alike devices of one node."""
 
     node: int
-    card: Card
+    card: CardModel
     resources: list[str | None]
     """One for each device."""
 
@@ -43,7 +43,7 @@ class NodeRoom(NamedTuple):
     """Why it cannot take more."""
 
 
-class LeftOut(NamedTuple):
+class UnusableCards(NamedTuple):
     """Free cards that the job cannot use."""
 
     entry: Gpus
@@ -66,14 +66,14 @@ def node_room(host: Host, requests: TemplateRequests, least_ram: float) -> NodeR
     return min(by_ram, by_cpu, NodeRoom(host.pods, f"{host.node} has room for only {host.pods} more pods"))
 
 
-def with_precision(spec: JobSpec, inventory: Inventory) -> tuple[list[Gpus], list[LeftOut]]:
+def with_precision(spec: JobSpec, inventory: Inventory) -> tuple[list[Gpus], list[UnusableCards]]:
     """The free cards that have the job's precision, and those that lack it. An unknown card is taken to have it."""
     usable, left_out = [], []
     for entry in (entry for entry in inventory.gpus if entry.free):
         known = look_up(entry.product)
         if spec.devices.kind == "gpu" and spec.precision == "bf16" and known and not known.bf16:
             reason = f"{entry.product} has no bf16 (set precision to fp16 to use it)"
-            left_out.append(LeftOut(entry, entry.free, reason))
+            left_out.append(UnusableCards(entry, entry.free, reason))
         else:
             usable.append(entry)
     return usable, left_out
@@ -81,13 +81,13 @@ def with_precision(spec: JobSpec, inventory: Inventory) -> tuple[list[Gpus], lis
 
 def gpu_pools(
     entries: list[Gpus], hosts: list[Host], rooms: list[NodeRoom], catalogue: CardCatalogue
-) -> tuple[list[Pool], list[LeftOut]]:
+) -> tuple[list[Pool], list[UnusableCards]]:
     """Where a node lacks the room for all its cards, the largest are kept."""
     nodes = {host.node: node for node, host in enumerate(hosts)}
     room = Counter({node: found.stages for node, found in enumerate(rooms)})
     offers = [(catalogue.card(entry.product, entry.memory_mib), entry) for entry in entries if entry.node in nodes]
     offers.sort(key=lambda offer: (offer[1].node, -offer[0].memory_mib, offer[1].resource or ""))
-    pools: dict[tuple[int, Card], Pool] = {}
+    pools: dict[tuple[int, CardModel], Pool] = {}
     left_out = []
     for card, entry in offers:
         node = nodes[entry.node]
@@ -96,7 +96,7 @@ def gpu_pools(
         if count:
             pools.setdefault((node, card), Pool(node, card, [])).resources.extend([entry.resource] * count)
         if count < entry.free:
-            left_out.append(LeftOut(entry, entry.free - count, rooms[node].lack))
+            left_out.append(UnusableCards(entry, entry.free - count, rooms[node].lack))
     return list(pools.values()), left_out
 
 

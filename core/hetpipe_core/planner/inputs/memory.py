@@ -12,7 +12,7 @@ import numpy as np
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.plan import resolve_sync
 from hetpipe_core.formats.profile import Profile
-from hetpipe_core.planner.inputs.cards import Card
+from hetpipe_core.planner.inputs.cards import CardModel
 from hetpipe_core.planner.inputs.sizes import SHORT_MODEL, Bytes, Linear, Positions, Sizes, StageBytes, Vector
 from hetpipe_core.wsp.rules import Rules
 
@@ -70,27 +70,29 @@ class MemoryModel:
             copies += in_flight
         return StageRole(copies, held, in_flight, stashed=stashed, drains=False)
 
-    def device_bytes(self, card: Card, role: StageRole, recompute: bool, samples: int, start: int, end: int) -> float:
+    def device_bytes(
+        self, card: CardModel, role: StageRole, recompute: bool, samples: int, start: int, end: int
+    ) -> float:
         peaks = self._peaks(card, role, recompute, self._sizes.of_stage(start, end), self._mapped(start, end))
         return float(max(fixed + samples * per_sample for fixed, per_sample in peaks))
 
-    def _most_samples(self, card: Card, role: StageRole, recompute: bool, start: int, end: int) -> float:
+    def _most_samples(self, card: CardModel, role: StageRole, recompute: bool, start: int, end: int) -> float:
         """The largest pass with which this stage fits. It is below 1 if none does."""
         if self._ram.item(end) - self._ram.item(start) > card.ram_bytes:
             return 0.0
         peaks = self._peaks(card, role, recompute, self._sizes.of_stage(start, end), self._mapped(start, end))
         return float(_samples_within(card.room_bytes, peaks))
 
-    def most_samples_table(self, card: Card, role: StageRole, recompute: bool, positions: Positions) -> Vector:
+    def most_samples_table(self, card: CardModel, role: StageRole, recompute: bool, positions: Positions) -> Vector:
         """`most_samples` from a row's position to a column's."""
         if len(positions) <= SHORT_MODEL + 1:
             return self._small_tables(card, role, recompute, positions.tobytes())
         return self._table(card, role, recompute, positions)
 
-    def _small_table(self, card: Card, role: StageRole, recompute: bool, positions: bytes) -> Vector:
+    def _small_table(self, card: CardModel, role: StageRole, recompute: bool, positions: bytes) -> Vector:
         return self._table(card, role, recompute, np.frombuffer(positions, np.intp))
 
-    def _table(self, card: Card, role: StageRole, recompute: bool, positions: Positions) -> Vector:
+    def _table(self, card: CardModel, role: StageRole, recompute: bool, positions: Positions) -> Vector:
         starts = positions[:, None]
         stages, mapped = self._sizes.of_all_stages(positions), self._mapped(starts, positions)
         most = _samples_within(card.room_bytes, self._peaks(card, role, recompute, stages, mapped))
@@ -100,7 +102,9 @@ class MemoryModel:
     def _mapped(self, start: int | Positions, end: int | Positions) -> Bytes:
         return self._sizes.mapped[end] - self._sizes.mapped[start] if self._maps_weights else 0.0
 
-    def _peaks(self, card: Card, role: StageRole, recompute: bool, stage: StageBytes, mapped: Bytes) -> list[Linear]:
+    def _peaks(
+        self, card: CardModel, role: StageRole, recompute: bool, stage: StageBytes, mapped: Bytes
+    ) -> list[Linear]:
         tied_copies = 1 + (1 if role.drains else role.queued)  # the gradient, and the weight for each step in flight
         weights = stage.frozen - mapped + role.copies * stage.trainable
         weights = weights + max(role.stashed, 1) * stage.casts + tied_copies * stage.tied

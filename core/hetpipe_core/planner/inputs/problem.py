@@ -12,11 +12,11 @@ from hetpipe_core.formats.profile import Profile
 from hetpipe_core.gpus import Inventory
 from hetpipe_core.gpus.scheduling import Template
 from hetpipe_core.planner.inputs.budget import Budget
-from hetpipe_core.planner.inputs.cards import Card, CardCatalogue
+from hetpipe_core.planner.inputs.cards import CardCatalogue, CardModel
 from hetpipe_core.planner.inputs.conditions import Links
 from hetpipe_core.planner.inputs.devices import (
-    LeftOut,
     TemplateRequests,
+    UnusableCards,
     cpu_pools,
     gpu_pools,
     node_room,
@@ -98,7 +98,7 @@ class Problem:
             return None
         problem = copy.copy(self)
         problem.pools, problem.budget = [], Budget(len(self.devices))
-        cards: dict[tuple[Card, float], Card] = {}
+        cards: dict[tuple[CardModel, float], CardModel] = {}
         for pool in self.pools:
             count = counts[pool.node]
             share = max(0.0, self._ram_of(pool.node) - self._ram_beside_weights(count)) / count
@@ -129,7 +129,7 @@ class Problem:
         products = [entry.product for entry in entries]
         self.catalogue = CardCatalogue(spec, self.profile, self.sizes, products, extra_headroom, self.stages_per_card)
         self.node_rooms = [node_room(host, self.stage_requests, self.ram.of_smallest_stage()) for host in self.hosts]
-        self.crowded_out: list[LeftOut] = []
+        self.crowded_out: list[UnusableCards] = []
         """Free cards on nodes that lack the RAM, CPU or room for another stage."""
         if spec.devices.kind == "cpu":
             most = spec.devices.max or max(DEFAULT_CPU_DEVICES, self.fewest_devices)

@@ -16,7 +16,7 @@ from hetpipe_core.planner.cost.pipeline import (
     steps_after_each_pass,
     timing_of,
 )
-from hetpipe_core.planner.inputs.cards import Card
+from hetpipe_core.planner.inputs.cards import CardModel
 from hetpipe_core.planner.inputs.memory import StageRole
 from hetpipe_core.planner.inputs.problem import Problem
 from hetpipe_core.planner.inputs.sizes import Positions, Vector
@@ -25,7 +25,7 @@ ANY, FIRST, LAST = slice(None), slice(1), slice(-1, None)
 """Of the positions: those at which a stage may start or end."""
 
 
-def stage_seconds(problem: Problem, card: Card, workload: Workload, recompute: bool) -> Vector:
+def stage_seconds(problem: Problem, card: CardModel, workload: Workload, recompute: bool) -> Vector:
     """Running sums of a stage's time for one forward and one backward pass."""
     seconds = card.seconds(workload.batch / workload.microbatches)
     passes = seconds.forward * (1 + recompute) + seconds.backward
@@ -34,7 +34,7 @@ def stage_seconds(problem: Problem, card: Card, workload: Workload, recompute: b
 
 def stage_costs(
     problem: Problem,
-    card: Card,
+    card: CardModel,
     workload: Workload,
     role: StageRole | None,
     choices: tuple[bool, ...],

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from hetpipe_core.planner.cost.pipeline import Layout
 from hetpipe_core.planner.cost.wave_time import Prediction
-from hetpipe_core.planner.inputs.devices import LeftOut
+from hetpipe_core.planner.inputs.devices import UnusableCards
 from hetpipe_core.planner.inputs.problem import DEFAULT_BETWEEN_NODES_GBPS, Problem
 
 _MOST_PRODUCTS = 6
@@ -30,7 +30,7 @@ def notes_of(problem: Problem, prediction: Prediction) -> list[str]:
     return notes
 
 
-def reasons_of(left_out: list[LeftOut]) -> str:
+def reasons_of(left_out: list[UnusableCards]) -> str:
     reasons = list(dict.fromkeys(each.reason for each in left_out))
     return "; ".join(reasons[:_MOST_REASONS] + ["and more"] * (len(reasons) > _MOST_REASONS))
 
@@ -86,7 +86,7 @@ def _on_unused_cards(problem: Problem, layout: Layout) -> Iterator[str]:
         yield f"{card.product} can only be a stage of a longer pipeline: {card.whole_error}"
 
 
-def _products(left_out: list[LeftOut]) -> list[str | None]:
+def _products(left_out: list[UnusableCards]) -> list[str | None]:
     return [each.entry.product for each in left_out for _ in range(each.cards)]
 
 

@@ -4,7 +4,7 @@ import math
 
 from hetpipe_core.planner.cost.pipeline import recompute_choices
 from hetpipe_core.planner.cost.servers import NodeUsage
-from hetpipe_core.planner.inputs.cards import Card
+from hetpipe_core.planner.inputs.cards import CardModel
 from hetpipe_core.planner.inputs.conditions import NoPlanError
 from hetpipe_core.planner.inputs.memory import StageRole
 from hetpipe_core.planner.inputs.problem import Problem
@@ -85,7 +85,7 @@ def _options(problem: Problem, layer: int) -> list[tuple[StageRole, bool]]:
     return [(role, recompute) for recompute in recompute_choices(problem, 0, stages)]
 
 
-def _batch_that_fits(problem: Problem, card: Card) -> list[str]:
+def _batch_that_fits(problem: Problem, card: CardModel) -> list[str]:
     samples = min(
         max(problem.memory.most_samples(card, *option, layer, layer + 1) for option in _options(problem, layer))
         for layer in range(problem.sizes.layers)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import groupby
 
 from hetpipe_core.planner.cost.pipeline import Grouping, Workload, pattern
-from hetpipe_core.planner.inputs.cards import Card
+from hetpipe_core.planner.inputs.cards import CardModel
 from hetpipe_core.planner.inputs.problem import Problem
 from hetpipe_core.planner.partition.card_order import best_order
 from hetpipe_core.planner.search.policies import (
@@ -151,7 +151,7 @@ def _take_until_fit(problem: Problem, devices: Iterator[int], batch: int) -> Ite
             return
 
 
-def _holds_model(problem: Problem, cards: list[Card], batch: int) -> bool:
+def _holds_model(problem: Problem, cards: list[CardModel], batch: int) -> bool:
     """A rough test that takes layers for infinitely divisible."""
     share, stages = 0.0, len(cards)
     roles = problem.memory.roles(stages, min(stages, 4), True, stages if problem.splits else 1)

@@ -13,7 +13,7 @@ from hetpipe.failures import is_out_of_memory
 from hetpipe.randomness import randomness_kept, seed_everything
 from hetpipe.splitting.checks.kernels import HALF_TYPES, WideKernels
 from hetpipe.splitting.checks.optimizer import check_optimizer
-from hetpipe.splitting.checks.piecewise import Outcome, run_layers, run_own_code
+from hetpipe.splitting.checks.piecewise import PassResult, run_layers, run_own_code
 from hetpipe.splitting.cut.splitter import Splitter
 from hetpipe.splitting.export.python_state import PythonState
 from hetpipe.splitting.graph import Graph
@@ -136,7 +136,7 @@ def _compare(
                 raise Unsplittable(f"each call changes {place.path} in Python", KEEP_IN_BUFFER)
 
 
-def _by_name(splitter: Splitter, outcome: Outcome) -> dict[str, Any]:
+def _by_name(splitter: Splitter, outcome: PassResult) -> dict[str, Any]:
     kept = splitter.tensors.keys.keys() | splitter.layers.changing
     gradients = {f"gradient of {name}": outcome.gradients.get(name) for name in splitter.tensors.trainable}
     buffers = {f"buffer {name}": buffer for name, buffer in outcome.buffers.items() if name in kept}

@@ -30,7 +30,7 @@ _LARGEST_COPIED_BUFFER = 2**20
 
 
 @dataclass
-class Outcome:
+class PassResult:
     results: dict[str, Any] = field(default_factory=dict)
     gradients: dict[str, Tensor] = field(default_factory=dict)
     """A sketch of each gradient that arose. Sketches add and scale as the gradients do, and have about their norm."""
@@ -38,7 +38,7 @@ class Outcome:
     """The small buffers after the pass. The model's own stay as they were."""
 
 
-def run_own_code(task: Task, tensors: ModelTensors, purpose: Purpose, batch: Any, device: torch.device) -> Outcome:
+def run_own_code(task: Task, tensors: ModelTensors, purpose: Purpose, batch: Any, device: torch.device) -> PassResult:
     """Runs the user's function as it is. The caller seeds the generators, and restores Python's state."""
     visits = _Visits(tensors, device)
     with _trial(task, purpose, visits), visits.by_block(task.model):
@@ -50,7 +50,7 @@ def run_own_code(task: Task, tensors: ModelTensors, purpose: Purpose, batch: Any
 
 def run_layers(
     task: Task, tensors: ModelTensors, purpose: Purpose, graph: Graph, layers: int, batch: Any, device: torch.device
-) -> Outcome:
+) -> PassResult:
     """Runs the model with a cut after every layer."""
     visits = _Visits(tensors, device)
     with _trial(task, purpose, visits):
@@ -131,13 +131,13 @@ class _Visits(TorchFunctionMode):
                 stack.enter_context(attribute_set(block.module, "_compiled_call_impl", call))
             yield
 
-    def finish(self, results: dict[str, Any]) -> Outcome:
+    def finish(self, results: dict[str, Any]) -> PassResult:
         buffers = {name: self.tensors.current(name).detach().clone() for name in self.buffers}
         mean = results.get("mean")
         if isinstance(mean, Tensor) and mean.requires_grad:
             mean.backward()
         results = {name: value.detach() if isinstance(value, Tensor) else value for name, value in results.items()}
-        return Outcome(results, self._gradients, buffers)
+        return PassResult(results, self._gradients, buffers)
 
     def _call(self, block: Block, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         with self.visit(block.names):

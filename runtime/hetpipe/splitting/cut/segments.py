@@ -25,7 +25,7 @@ aten = torch.ops.aten
 
 
 @dataclass(frozen=True)
-class Segment:
+class OperatorSegment:
     code: Callable[..., Any]
     tensors: ModelTensors
     reads: list[str]
@@ -123,7 +123,9 @@ class CutGraph:
             return self.flow.trace.inputs
         return self.flow.alive[self.cuts[layer]] + [node for node, way in self._journeys.items() if layer in way]
 
-    def segment(self, first_layer: int, last_layer: int, device: torch.device, compile: bool = False) -> Segment:
+    def segment(
+        self, first_layer: int, last_layer: int, device: torch.device, compile: bool = False
+    ) -> OperatorSegment:
         trace, start = self.flow.trace, self.cuts[first_layer]
         steps, is_last = self._steps(first_layer, last_layer), last_layer == len(self.cuts) - 2
         results: Any = trace.outputs if is_last else self.entering(last_layer + 1)
@@ -147,7 +149,7 @@ class CutGraph:
         reads = [trace.state[node] for node in supplied]
         writes = [name for name in reads if name in self.flow.written]
         code = writer.finish(results).forward
-        return Segment(torch.compile(code) if compile else code, self._tensors, reads, writes)
+        return OperatorSegment(torch.compile(code) if compile else code, self._tensors, reads, writes)
 
 
 class _Writer:
