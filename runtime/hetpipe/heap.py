@@ -9,9 +9,10 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _LARGEST_HEAP_BLOCK = 32 * 2**20
 
 
-def return_free_memory() -> None:
+def return_free_memory(collect: bool = True) -> None:
     """glibc keeps freed blocks of up to 32 MiB for itself, and they would count against the pod."""
-    gc.collect()
+    if collect:
+        gc.collect()
     _call("malloc_trim", 0)
 
 

@@ -19,7 +19,8 @@ from hetpipe_core.formats.weight_source import WeightSource
 
 __all__ = ["ModelTensors", "fill_model", "hollow"]
 
-_WORTH_RETURNING = 64 * 2**20
+_WORTH_RETURNING = 2**20
+_WORTH_COLLECTING = 64 * 2**20
 
 
 class ModelTensors:
@@ -85,8 +86,9 @@ class ModelTensors:
             for table, key, tensor in held:  # the model's code may have assigned another tensor to a buffer
                 table[key] = tensor
             self.tensors.update({weight.name: weight.tensor for weight in weights})
-            if sum(weight.placed_bytes() for weight in weights) > _WORTH_RETURNING:
-                return_free_memory()
+            # Small tensors settle in the holes that freed weights leave, so the heap would grow with every layer.
+            if (size := sum(weight.placed_bytes() for weight in weights)) > _WORTH_RETURNING:
+                return_free_memory(collect=size > _WORTH_COLLECTING)
 
     def stored(self, names: Iterable[str]) -> dict[str, Tensor]:
         """What a checkpoint holds for these, by key: plain tensors at their original precision, and no copies."""
