@@ -27,7 +27,7 @@ _OVER_REQUEST = re.compile(r"Container \S+ was using \S+ request is \S+ has larg
 """How a kubelet that is short of RAM says that the evicted pod took more than it had asked for."""
 
 
-class Trouble(NamedTuple):
+class PodProblem(NamedTuple):
     """Something that the cluster did to a pod, or that keeps it from starting."""
 
     reason: str
@@ -89,47 +89,47 @@ class PodState:
         return found[0] if found else None
 
     @property
-    def disruption(self) -> Trouble | None:
+    def disruption(self) -> PodProblem | None:
         """What the cluster did to the pod."""
         target = _named(self._status.get("conditions"), "type", "DisruptionTarget")
         if excess := self._evicted_for_ram:
             message = f"its node ran out of RAM. {excess}"
-            return Trouble("OutOfMemory", message, seconds(target.get("lastTransitionTime")))
+            return PodProblem("OutOfMemory", message, seconds(target.get("lastTransitionTime")))
         if target.get("status") == "True" and (self.deleting or self.finished):
             reason = _DISRUPTIONS.get(target.get("reason", ""), "Evicted")
-            return Trouble(reason, target.get("message") or reason, seconds(target.get("lastTransitionTime")))
+            return PodProblem(reason, target.get("message") or reason, seconds(target.get("lastTransitionTime")))
         if self.deleting:
             due = seconds(self.raw["metadata"]["deletionTimestamp"]) or 0.0
-            return Trouble(
+            return PodProblem(
                 "PodDeleted", "it was deleted", due - self.raw["metadata"].get("deletionGracePeriodSeconds", 0)
             )
         reason = self._status.get("reason", "")
         if self.finished and reason and reason not in _OWN_FAULTS:
-            return Trouble("Evicted" if self.started else "Rejected", f"{reason}: {self._status.get('message', '')}")
+            return PodProblem("Evicted" if self.started else "Rejected", f"{reason}: {self._status.get('message', '')}")
         if self._end.get("reason") in ("Unknown", "ContainerStatusUnknown") and reason not in _OWN_FAULTS:
-            return Trouble("NodeLost", "its node restarted")
+            return PodProblem("NodeLost", "its node restarted")
         return None
 
     @property
-    def obstacle(self) -> Trouble | None:
+    def obstacle(self) -> PodProblem | None:
         """What keeps the pod from starting, as far as its status says."""
         if self.started:
             return None
         if {"name": labels.KUEUE_GATE} in (self.raw["spec"].get("schedulingGates") or ()):
-            return Trouble("Gated", "Kueue holds it back, so the job is sent through Kueue as a whole")
+            return PodProblem("Gated", "Kueue holds it back, so the job is sent through Kueue as a whole")
         scheduled = _named(self._status.get("conditions"), "type", "PodScheduled")
         if self.node is None and scheduled.get("reason") == "Unschedulable" and not self.preempting:
-            return Trouble("Unschedulable", scheduled.get("message", ""))
+            return PodProblem("Unschedulable", scheduled.get("message", ""))
         for container in (*self._status.get("initContainerStatuses", ()), *self._status.get("containerStatuses", ())):
             waiting = (container.get("state") or {}).get("waiting") or {}
             said = waiting.get("message") or waiting.get("reason")
             if waiting.get("reason") in _IMAGE_FAULTS:
                 advice = "check the image's name and spec.podTemplate's imagePullSecrets"
-                return Trouble("ImagePullFailed", f"cannot pull {container.get('image')} ({said}); {advice}")
+                return PodProblem("ImagePullFailed", f"cannot pull {container.get('image')} ({said}); {advice}")
             if waiting.get("reason") in _CONTAINER_FAULTS and (
                 container is self._main or "Config" in waiting["reason"]
             ):
-                return Trouble("ContainerFailed", f"container {container['name']}: {said}")
+                return PodProblem("ContainerFailed", f"container {container['name']}: {said}")
         return None
 
     @property

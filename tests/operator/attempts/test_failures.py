@@ -145,7 +145,7 @@ def test_a_refusal_fails_the_job_at_once_and_the_servers_log_is_copied(site, str
 
 def test_running_out_of_memory_plans_again_with_more_headroom(site):
     site.add_nodes("small", gpus=1, product="NVIDIA-A10", memory=24_000)
-    job = site.apply(args={"layer_mib": 800})
+    job = site.apply(args={"layer_mib": 640})
     job.reaches("Running")
     assert job.attempt.plan.stages[0].memory_mib > 0.75 * 24_000
     job.end("stage-0-0", "OutOfMemory", message="CUDA out of memory")
