@@ -93,8 +93,8 @@ class ReaderPod:
         try:
             socket = stream.stream(method, self._name, self._namespace, _preload_content=False, **options).sock
         except client.ApiException as error:
-            said = str(error.reason).partition(" -+-+- ")[0]  # a refused WebSocket's headers follow this
-            raise HetPipeError(f"cannot run a command in the pod {self._name} ({said}); get {RIGHTS}") from None
+            cause = str(error.reason).partition(" -+-+- ")[0]  # a refused WebSocket's headers follow this
+            raise HetPipeError(f"cannot run a command in the pod {self._name} ({cause}); get {RIGHTS}") from None
         socket.settimeout(_SILENCE_SECONDS)
         said = {_STDERR: b"", _STATUS: b""}
         try:
@@ -111,7 +111,7 @@ class ReaderPod:
             socket.shutdown()
         status = json.loads(said[_STATUS] or "{}")
         if status.get("status") != "Success":
-            cause = said[_STDERR].decode(errors="replace").strip().rpartition("\n")[2] or status.get("message")
+            cause = said[_STDERR].decode(errors="replace").strip().rpartition("\n")[2] or status.get("message", "")
             raise Broken(f"reading in the pod {self._name} failed ({cause or 'it was cut off'}); run the command again")
 
 

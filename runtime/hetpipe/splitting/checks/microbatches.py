@@ -157,6 +157,6 @@ def _one_of_each_block(model: nn.Module) -> Iterator[None]:
         yield
 
 
-def _build_of(block: nn.Module) -> Hashable:
+def _build_of(block: nn.Module) -> tuple[Any, ...]:
     modules = tuple((type(module), module.training) for module in block.modules())
     return modules, tuple((name, *weight.shape, weight.requires_grad) for name, weight in block.named_parameters())
