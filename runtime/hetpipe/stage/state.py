@@ -1,6 +1,8 @@
 """A stage's side of checkpoints: it describes, saves and takes back its state, all by name."""
 
+import mmap
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -22,6 +24,7 @@ from hetpipe.weights.sources import read_source
 from hetpipe_core.errors import HetPipeError
 
 _SAMPLED_VALUES = 61
+_HUGE_PAGE = 2 << 20
 
 
 class StageState:
@@ -83,7 +86,7 @@ class StageState:
                     tensors[WEIGHTS + key] = tensor
                 else:
                     steady[key] = tensor
-        copies = {key: _values(tensor).to("cpu", copy=True) for key, tensor in tensors.items()}
+        copies = {key: _copy_to_host(_values(tensor)) for key, tensor in tensors.items()}
         return partial(self._send, copies, steady, Saved(optimizer=by_name, optimizer_extras=extras, sources={}), link)
 
     def _send(self, copies: dict[str, Tensor], steady: dict[str, Tensor], saved: Saved, link: Link) -> None:
@@ -125,6 +128,16 @@ class StageState:
 
 def _values(tensor: Tensor) -> Tensor:
     return (values_of(tensor) if is_absent(tensor) else tensor).detach()
+
+
+def _copy_to_host(tensor: Tensor) -> Tensor:
+    """Training waits for this, and most of its time would go into faulting in small pages."""
+    if tensor.nbytes < _HUGE_PAGE or tensor.is_sparse or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return tensor.to("cpu", copy=True)
+    pages = mmap.mmap(-1, tensor.nbytes, flags=mmap.MAP_PRIVATE)
+    with suppress(OSError):  # a kernel without huge pages
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return torch.frombuffer(pages, dtype=tensor.dtype).view(tensor.shape).copy_(tensor)
 
 
 def _checked(key: str, tensor: Tensor) -> Tensor:
