@@ -1,8 +1,6 @@
 """A stage's side of checkpoints: it describes, saves and takes back its state, all by name."""
 
-import mmap
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -24,7 +22,6 @@ from hetpipe.weights.sources import read_source
 from hetpipe_core.errors import HetPipeError
 
 _SAMPLED_VALUES = 61
-_HUGE_PAGE = 2 << 20
 
 
 class StageState:
@@ -32,6 +29,8 @@ class StageState:
         self._context, self._weights = context, weights
         self._model, self._tensors = context.model, context.model.tensors
         self._checksums: dict[str, float] = {}
+        self._copies: dict[str, Tensor] = {}
+        """The last snapshot. The next one reuses its memory, since faulting in new pages takes longer than copying."""
 
     def describe(self, data: DataFacts | None) -> Ready:
         task, model, keys = self._context.task, self._model, self._tensors.keys
@@ -86,10 +85,10 @@ class StageState:
                     tensors[WEIGHTS + key] = tensor
                 else:
                     steady[key] = tensor
-        copies = {key: _copy_to_host(_values(tensor)) for key, tensor in tensors.items()}
-        return partial(self._send, copies, steady, Saved(optimizer=by_name, optimizer_extras=extras, sources={}), link)
+        self._copies = {key: _copied(_values(tensor), self._copies.get(key)) for key, tensor in tensors.items()}
+        return partial(self._send, steady, Saved(optimizer=by_name, optimizer_extras=extras, sources={}), link)
 
-    def _send(self, copies: dict[str, Tensor], steady: dict[str, Tensor], saved: Saved, link: Link) -> None:
+    def _send(self, steady: dict[str, Tensor], saved: Saved, link: Link) -> None:
         if self._context.device.type == "cuda":
             torch.cuda.set_device(self._context.device)
         saved.sources = self._tensors.sources(
@@ -97,8 +96,7 @@ class StageState:
         )
 
         def tensors() -> Iterator[tuple[str, Tensor]]:
-            while copies:  # each is freed once it is sent
-                yield copies.popitem()
+            yield from self._copies.items()
             yield from ((WEIGHTS + key, _values(steady[key])) for key in steady if key not in saved.sources)
 
         for part in parts(tensors()):
@@ -130,14 +128,10 @@ def _values(tensor: Tensor) -> Tensor:
     return (values_of(tensor) if is_absent(tensor) else tensor).detach()
 
 
-def _copy_to_host(tensor: Tensor) -> Tensor:
-    """Training waits for this, and most of its time would go into faulting in small pages."""
-    if tensor.nbytes < _HUGE_PAGE or tensor.is_sparse or not hasattr(mmap, "MADV_HUGEPAGE"):
+def _copied(tensor: Tensor, spare: Tensor | None) -> Tensor:
+    if spare is None or (spare.shape, spare.dtype) != (tensor.shape, tensor.dtype) or tensor.is_sparse:
         return tensor.to("cpu", copy=True)
-    pages = mmap.mmap(-1, tensor.nbytes, flags=mmap.MAP_PRIVATE)
-    with suppress(OSError):  # a kernel without huge pages
-        pages.madvise(mmap.MADV_HUGEPAGE)
-    return torch.frombuffer(pages, dtype=tensor.dtype).view(tensor.shape).copy_(tensor)
+    return spare.copy_(tensor)
 
 
 def _checked(key: str, tensor: Tensor) -> Tensor:
