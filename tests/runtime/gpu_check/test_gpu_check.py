@@ -59,7 +59,7 @@ def test_the_probe_sees_a_mask_and_each_wait(masked, tmp_path, monkeypatch):
     monkeypatch.setattr(torch.cuda, "synchronize", synchronize)
     model, x = torch.nn.Linear(4, 4), torch.ones(1, 1, 3, 4)
     optimizer = torch.optim.SGD(model.parameters())
-    scheduler = probe.Probe(str(tmp_path), model).scheduler(optimizer, probe.STEPS)
+    scheduler = probe.StageObserver(str(tmp_path), model).scheduler(optimizer, probe.STEPS)
     for _ in range(probe.STEPS):
         torch.nn.functional.scaled_dot_product_attention(x, x, x, torch.zeros(3, 3) if masked else None)
         torch.cuda.synchronize()
