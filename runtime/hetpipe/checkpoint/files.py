@@ -47,8 +47,3 @@ def replacing(path: Path) -> Iterator[Path]:
             sync(path.parent)
         finally:
             draft.unlink(missing_ok=True)
-
-
-def replace_text(path: Path, text: str) -> None:
-    with replacing(path) as draft:
-        draft.write_text(text + "\n", encoding="utf-8")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from hetpipe.weights.absent import is_absent, values_of
+from hetpipe.weights.absent import values_of
 from hetpipe.weights.files import read_header
 from hetpipe.weights.sources import read_source
 from hetpipe_core.errors import HetPipeError
@@ -70,5 +70,4 @@ class SourceFiles:
 
 
 def _values(source: WeightSource) -> Tensor:
-    tensor = read_source(source)
-    return values_of(tensor) if is_absent(tensor) else tensor
+    return values_of(read_source(source))

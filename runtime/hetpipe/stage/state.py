@@ -85,7 +85,9 @@ class StageState:
                     tensors[WEIGHTS + key] = tensor
                 else:
                     steady[key] = tensor
-        self._copies = {key: _copied(_values(tensor), self._copies.get(key)) for key, tensor in tensors.items()}
+        self._copies = {
+            key: _copied(values_of(tensor).detach(), self._copies.get(key)) for key, tensor in tensors.items()
+        }
         return partial(self._send, steady, Saved(optimizer=by_name, optimizer_extras=extras, sources={}), link)
 
     def _send(self, steady: dict[str, Tensor], saved: Saved, link: Link) -> None:
@@ -97,7 +99,7 @@ class StageState:
 
         def tensors() -> Iterator[tuple[str, Tensor]]:
             yield from self._copies.items()
-            yield from ((WEIGHTS + key, _values(steady[key])) for key in steady if key not in saved.sources)
+            yield from ((WEIGHTS + key, values_of(steady[key]).detach()) for key in steady if key not in saved.sources)
 
         for part in parts(tensors()):
             on_host = {key: _checked(key, tensor.cpu()) for key, tensor in part.items()}
@@ -122,10 +124,6 @@ class StageState:
     def _changing_keys(self) -> list[str]:
         keys = self._tensors.keys
         return [keys[name] for name in (*self._weights.parameters, *self._model.changing_buffers()) if name in keys]
-
-
-def _values(tensor: Tensor) -> Tensor:
-    return (values_of(tensor) if is_absent(tensor) else tensor).detach()
 
 
 def _copied(tensor: Tensor, spare: Tensor | None) -> Tensor:

@@ -115,7 +115,9 @@ def release(tensor: Tensor, name: str) -> None:
 
 
 def values_of(tensor: Tensor) -> Tensor:
-    """The values that an absent tensor would get. It stays absent."""
+    """The tensor itself or, if it is absent, the values that it would get. It then stays absent."""
+    if not is_absent(tensor):
+        return tensor
     with unobserved():
         values: Tensor = vars(tensor)[_SUPPLY]()
     return values

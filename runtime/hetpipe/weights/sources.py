@@ -124,7 +124,7 @@ def converted(values: Tensor, dtype: torch.dtype) -> Tensor:
         return values
     return defer(
         torch.empty(values.shape, dtype=dtype, device="meta"),
-        lambda: (values_of(values) if is_absent(values) else values).to(dtype),
+        lambda: values_of(values).to(dtype),
     )
 
 
