@@ -7,10 +7,12 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from queue import SimpleQueue
 from typing import NoReturn
 
 from hetpipe.failures import outcome_of
 from hetpipe_core.formats.attempt import Outcome, Progress, Reason
+from hetpipe_core.formats.roster import Roster
 
 
 class Lifecycle:
@@ -26,6 +28,8 @@ class Lifecycle:
         """Set once text that the process has printed can be passed on to server 0."""
         self.before_exit: Callable[[], None] = lambda: None
         self.progress: Progress | None = None
+        self.rosters: SimpleQueue[Roster] = SimpleQueue()
+        """In server 0 of an elastic attempt: those that have come, for the coordinator to take."""
         self._report_outcome, self._report_progress = report_outcome, report_progress
         self._reporting = threading.Lock()
 

@@ -11,8 +11,8 @@ from typing import Any, Literal, NamedTuple
 from pydantic import Field
 
 from hetpipe_core.api.job import JobSpec
-from hetpipe_core.formats.plan import Plan, read_plan
-from hetpipe_core.record import Record, check_format_version
+from hetpipe_core.formats.plan import Plan, StagePlan, read_plan
+from hetpipe_core.record import Record, added, check_format_version
 
 ATTEMPT_VERSION = 1
 STORE_PORT = 29500
@@ -25,6 +25,7 @@ TERMINATION_BYTES = 2000
 
 class StageId(NamedTuple):
     worker: int
+    """The worker's number, which is not its place in the plan once others have left."""
     stage: int
 
     def __str__(self) -> str:
@@ -39,16 +40,21 @@ COORDINATOR = server_name(0)
 
 
 def stage_ids(plan: Plan) -> list[StageId]:
-    return [StageId(w, s) for w, worker in enumerate(plan.workers) for s in range(len(worker.stages))]
+    return [StageId(w, s) for w, worker in plan.workers_by_number.items() for s in range(len(worker.stages))]
+
+
+def stage_plan(plan: Plan, stage: StageId) -> StagePlan:
+    return plan.workers_by_number[stage.worker].stages[stage.stage]
 
 
 def saving_stages(plan: Plan) -> list[StageId]:
     """Those whose state a checkpoint holds. After a wave all workers have the same weights."""
-    return [stage for stage in stage_ids(plan) if stage.worker == 0 or plan.saves_every_optimizer]
+    stages = stage_ids(plan)
+    return [stage for stage in stages if stage.worker == stages[0].worker or plan.saves_every_optimizer]
 
 
 def process_names(plan: Plan) -> list[str]:
-    return [server_name(index) for index in range(len(plan.servers))] + [str(stage) for stage in stage_ids(plan)]
+    return [server_name(number) for number in plan.servers_by_number] + [str(stage) for stage in stage_ids(plan)]
 
 
 class Attempt(Record):
@@ -78,12 +84,51 @@ class Attempt(Record):
     """A folder that outlives the container but not the pod. A restarted server finds its mark there, and idles."""
     trace_dir: str | None = None
     """Where each stage writes its timeline."""
+    elastic: bool = added(default=False)
+    """Whether whoever started it answers departures with a `Roster`. If not, losing any process ends the attempt.
+
+    A process that joins later is given the same attempt, with the plan of a roster that lists it.
+    """
 
 
 def read_attempt(document: dict[str, Any]) -> Attempt:
     check_format_version("attempt", document.get("formatVersion"), ATTEMPT_VERSION)
     read_plan(document["plan"])
     return Attempt.model_validate(document)
+
+
+class Departure(Record):
+    """A worker or a server has left an elastic attempt for good. Those of its processes that still run end at once."""
+
+    processes: list[str]
+    cause: Literal[
+        "retired",  # the roster no longer lists it; none of its work is lost
+        "stopped",  # `culprit` got SIGTERM; none of its work is lost
+        "slow",  # `culprit` held up the others more than it helped them; none of its work is lost
+        "lost",  # `culprit` ended, went silent or never joined; its own Outcome, if it left one, says why
+    ]
+    culprit: str | None = None
+    message: str = ""
+
+
+class Membership(Record):
+    """Who takes part in an elastic attempt, as its coordinator knows it."""
+
+    revision: int = 0
+    """Of the newest roster that it has taken in. The attempt's own plan is revision 0."""
+    generation: int = 0
+    """Rises with each change of members or batch sizes."""
+    batch_sizes: dict[int, int] = Field(default_factory=dict)
+    """Of the workers that train now, by number. One that is listed neither here nor as departed is still starting."""
+    servers: list[int] = Field(default_factory=list)
+    departures: list[Departure] = Field(default_factory=list)
+    """Each stays until a roster comes that was made after it, which shows by `Roster.seen`."""
+    forgotten: int = 0
+    """How many earlier departures are no longer listed."""
+    slowdowns: dict[str, float] = Field(default_factory=dict)
+    """By stage: how many times slower than planned it runs, beside the others. Only those that are clearly slow."""
+    waiting: bool = False
+    """It has fewer devices than `devices.min`, so it has written a checkpoint and trains no more until others join."""
 
 
 class Progress(Record):
@@ -104,6 +149,8 @@ class Progress(Record):
     """The position of the newest checkpoint."""
     warnings: list[str] = Field(default_factory=list)
     """Such as a damaged checkpoint that was passed over."""
+    membership: Membership | None = added(default=None)
+    """Only of an elastic attempt."""
 
 
 Reason = Literal[

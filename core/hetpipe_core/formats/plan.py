@@ -62,6 +62,8 @@ class WorkerPlan(Record):
     stages: list[StagePlan] = Field(min_length=1)
     microbatches: int = added(default=1, ge=1)
     """The parts in which each minibatch passes. With several, `Plan.in_flight` does not apply to this worker."""
+    number: int | None = added(default=None, ge=0)
+    """It names the worker's processes for their whole life. Unset, it is the worker's place in the plan."""
 
 
 class ServerPlan(Record):
@@ -71,6 +73,8 @@ class ServerPlan(Record):
     shard: list[Span]
     cpu_millis: int = 0
     ram_mib: int = 0
+    number: int | None = added(default=None, ge=0)
+    """It names the server for its whole life. Unset, it is the server's place in the plan."""
 
 
 class SyncPlan(Record):
@@ -158,6 +162,18 @@ class Plan(Record):
         be merged; otherwise the weights depend on when each merge arrives.
         """
         return self.sync.mode == "wsp" and self.sync.wave_length == 1 and self.sync.clock_distance == 0
+
+    @property
+    def workers_by_number(self) -> dict[int, WorkerPlan]:
+        return {place if each.number is None else each.number: each for place, each in enumerate(self.workers)}
+
+    @property
+    def servers_by_number(self) -> dict[int, ServerPlan]:
+        return {place if each.number is None else each.number: each for place, each in enumerate(self.servers)}
+
+    def place_of(self, worker: int) -> int:
+        """The index in `workers` of the worker with this number."""
+        return list(self.workers_by_number).index(worker)
 
     @property
     def layer_count(self) -> int:

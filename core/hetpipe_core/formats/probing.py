@@ -72,6 +72,8 @@ class Formats(Record):
     """The fields of the spec that it reads beyond release 1's, by path, such as `output.url`."""
     divisions: list[str] | None = added(default=None, max_length=100)
     """The divisions that it can profile and train. Unset, only `operators`."""
+    roster: int | None = added(default=None)
+    """The newest roster that it reads. Unset, its attempts cannot be elastic."""
 
 
 def own_formats() -> Formats:

@@ -46,31 +46,33 @@ def chunks(plan: Plan, chunk_values: int | None = None) -> list[Chunk]:
     shards = sorted((a, b, i) for i, server in enumerate(plan.servers) for a, b in server.shard if a < b)
     edges = {edge for stage in plan.stages for edge in stage.span} | {start for start, _, _ in shards}
     found: list[Chunk] = []
+    numbers = list(plan.servers_by_number)
     sizes = [sum(stop - start for start, stop in server.shard) for server in plan.servers]
     done, length = [0] * len(sizes), plan.sync.wave_length
     for start, stop in pairwise(sorted(edges)):
         owner = shards[bisect_right(shards, start, key=lambda shard: shard[0]) - 1][2]
-        route = _route(plan, start, owner)
+        route = _route(plan, start, numbers[owner])
         for first in range(start, stop, chunk_values):
             end = min(first + chunk_values, stop)
             done[owner] += end - first
             due = ceil_div(length * done[owner], sizes[owner]) if plan.sync.staggered else length
-            found.append(Chunk(len(found), first, end, server_name(owner), due, route))
+            found.append(Chunk(len(found), first, end, server_name(numbers[owner]), due, route))
     return found
 
 
 def _route(plan: Plan, position: int, owner: int) -> dict[str, str]:
     nodes = {
         str(StageId(w, s)): stage.node
-        for w, worker in enumerate(plan.workers)
+        for w, worker in plan.workers_by_number.items()
         for s, stage in enumerate(worker.stages)
         if stage.span[0] <= position < stage.span[1]
     }
     holders = Counter(nodes.values())
+    servers = plan.servers_by_number
     relays = {
-        server.node: server_name(index)
-        for index, server in enumerate(plan.servers)
-        if plan.sync.merge == "average" and holders[server.node] > 1 and server.node != plan.servers[owner].node
+        server.node: server_name(number)
+        for number, server in servers.items()
+        if plan.sync.merge == "average" and holders[server.node] > 1 and server.node != servers[owner].node
     }
     route = {stage: relays.get(node, server_name(owner)) for stage, node in nodes.items()}
     return route | dict.fromkeys(relays.values(), server_name(owner))
