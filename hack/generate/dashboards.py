@@ -39,6 +39,7 @@ def job_dashboard() -> Dashboard:
     loss = {"training": value("loss"), "evaluation": value("eval_loss")}
     speed = {"measured": value("samples_per_second"), "predicted": value("predicted_samples_per_second")}
     clocks = value("worker_clock", "worker")
+    changes = f"max(changes(hetpipe_generation{{{scope}}}[$__rate_interval]))"
     memory = f"{value('memory_used_bytes', 'process')} / ({value('memory_planned_bytes', 'process')} > 0)"
     panels = [
         words("Phase", "As the operator reports it.", "{{phase}}", value("job_phase", "phase")).span(3),
@@ -70,6 +71,18 @@ def job_dashboard() -> Dashboard:
             "The mean over all stages, without pauses for evaluation and checkpoints.",
             "percentunit",
             {legend: _share(scope, activity, "") for legend, activity in waits.items()},
+        ).min(0),
+        lines(
+            "Workers",
+            "Those that train. The job's events say why one came or went.",
+            "none",
+            {"workers": value("workers"), "changes of members or batch sizes": changes},
+        ).min(0),
+        lines(
+            "Slow cards",
+            "How many times slower than planned each card runs, beside the others. A slow worker gets smaller batches.",
+            "none",
+            {CARD_LEGEND: value("stage_slowdown", CARD)},
         ).min(0),
         lines(
             "Waiting for other workers",
