@@ -1,0 +1,38 @@
+"""The isotropic merge, free of tensors: the servers' factor, and what reshaping costs a stage."""
+
+import math
+from collections.abc import Sequence
+
+BATCH_VALUES = 1 << 22
+"""Matrices of one shape are reshaped together, up to this many values."""
+
+
+def reshapes(merge: str, workers: int) -> bool:
+    """Whether workers make their steps isotropic before they push. A lone worker merges plainly."""
+    return merge == "isotropic" and workers > 1
+
+
+def server_factor(merge: str, workers: int) -> float:
+    """What the servers multiply the weighted mean of a wave's pushes by, with this many living workers."""
+    return min(workers, 8) ** (1 / 3) if reshapes(merge, workers) else 1.0
+
+
+def matrix_shape(shape: Sequence[int]) -> tuple[int, int] | None:
+    """The rows and columns that a weight is reshaped as, or None if it has only one direction and stays as it is."""
+    rows, columns = math.prod(shape[:1]), math.prod(shape[1:])
+    return (rows, columns) if min(rows, columns) > 1 else None
+
+
+def reshaping_flops(rows: int, columns: int, half: bool) -> int:
+    """For one matrix and one wave. The products are in `half` precision on cards with tensor cores."""
+    short, long = sorted((rows, columns))
+    long_products, short_products = (4, 6) if half else (2, 9)
+    return 2 * short**2 * (long_products * long + short_products * short)
+
+
+def reshaping_bytes(rows: int, columns: int) -> int:
+    """A bound on the temporary memory of a stage whose largest matrix this is, with 32-bit weights."""
+    values = rows * columns
+    if 2 * values <= BATCH_VALUES:
+        return 4 * 8 * BATCH_VALUES
+    return 4 * max(2 * values, values + 5 * min(rows, columns) ** 2)
