@@ -30,9 +30,8 @@ def reshaping_flops(rows: int, columns: int, half: bool) -> int:
     return 2 * short**2 * (long_products * long + short_products * short)
 
 
-def reshaping_bytes(rows: int, columns: int) -> int:
-    """A bound on the temporary memory of a stage whose largest matrix this is, with 32-bit weights."""
-    values = rows * columns
-    if 2 * values <= BATCH_VALUES:
-        return 4 * 8 * BATCH_VALUES
-    return 4 * max(2 * values, values + 5 * min(rows, columns) ** 2)
+def reshaping_bytes(rows: int, columns: int, stage_values: int) -> int:
+    """A bound on the temporary memory of a stage with this largest matrix and this many trainable 32-bit values."""
+    alone = 2 * rows * columns + 4 * min(rows, columns) ** 2
+    together = 7 * min(stage_values, BATCH_VALUES)
+    return 4 * max(alone, together)

@@ -107,6 +107,6 @@ def test_a_large_matrix_on_a_card_stays_within_the_planners_memory_and_never_wai
         make_isotropic([step])
     finally:
         torch.cuda.set_sync_debug_mode("default")
-    assert torch.cuda.max_memory_allocated() - before <= 1.05 * reshaping_bytes(14336, 4096)
+    assert torch.cuda.max_memory_allocated() - before <= 1.05 * reshaping_bytes(14336, 4096, step.numel())
     values = torch.linalg.eigvalsh(step.T @ step).sqrt()
     assert values.max() < 1.4 * values.min()
