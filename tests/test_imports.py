@@ -12,8 +12,8 @@ ORDERS = {
     "hetpipe_core": "errors record http_server yaml_loader documents api kube_api formats wsp gpus planner",
     "hetpipe_core.planner": "inputs cost partition search report",
     "hetpipe": """task randomness heap devices failures lifecycle metrics emulation weights loading data splitting
-        protocol transport checkpoint reporting stage server coordinator profiling launch examples cli process pods
-        gpu_check""",
+        merging protocol transport checkpoint reporting stage server coordinator profiling launch examples cli
+        process pods gpu_check""",
     "hetpipe.splitting": "interface refusal objective side_effects layer_map graph export blocks cut checks run",
     "hetpipe_operator": """labels settings kube job builders profiling scheduling attempts edits lifetime publishing
         reconcile metrics job_watch controller""",

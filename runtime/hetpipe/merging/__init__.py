@@ -1,0 +1,1 @@
+"""What happens to a wave's steps on their way to the servers, as pure functions of tensors."""
