@@ -23,7 +23,7 @@ WORKING_NORM = 128.0
 
 
 def make_isotropic(steps: Iterable[Tensor]) -> None:
-    """Reshape a wave's steps in place. A convolution counts as out × rest, and vectors stay as they are."""
+    """Reshape a wave's steps in place. A convolution has a row for each filter, and vectors stay as they are."""
     alike: dict[object, list[Tensor]] = defaultdict(list)
     for step in steps:
         if shape := matrix_shape(step.shape):
