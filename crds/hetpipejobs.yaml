@@ -373,10 +373,20 @@ spec:
                     format: int64
                   merge:
                     description: Whether servers `average` the workers' updates, weighted by samples, or `sum` them as the
-                      paper does. Unset, they average. Only under `wsp`.
+                      paper does. With `isotropic`, each worker first evens out the singular values of each matrix's update.
+                      Unset, they average. Only under `wsp`.
                     enum:
+                    - isotropic
                     - average
                     - sum
+                    type: string
+                  compression:
+                    description: Pushes and pulls are rounded to `int4` or `int8`, and each rounding error is sent with the
+                      next one. Unset, it is `none`.
+                    enum:
+                    - int4
+                    - int8
+                    - none
                     type: string
                   weightVersion:
                     description: 'The weights that a minibatch uses: each stage''s `newest`, those `predicted` for the time

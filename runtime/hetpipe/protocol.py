@@ -351,6 +351,8 @@ class Seed(ChunkMessage):
     """The first weights."""
 
     values: Tensor
+    levels: bool = False
+    """Whether their owner must at once send them to every worker, as the pull of clock 0."""
 
 
 class Push(ChunkMessage):
@@ -359,6 +361,8 @@ class Push(ChunkMessage):
     wave: int
     count: float
     values: Tensor | None
+    rounded: bool = False
+    """Whether the values are the codec's bytes. All of a wave's pushes agree in this, and so does its pull."""
 
 
 class Pull(ChunkMessage):
@@ -368,3 +372,5 @@ class Pull(ChunkMessage):
     own_waves: int
     """How many of the receiver's pushes it contains."""
     values: Tensor | None
+    rounded: bool = False
+    """Whether the values are the codec's bytes. Under WSP they then hold the change since the clock before."""

@@ -1,4 +1,4 @@
-"""The fields of the spec that release 1 lacks. It refuses them, so the operator must know which a job sets."""
+"""What release 1 lacks of the spec. It refuses these fields and values, so the operator must know which a job sets."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args
@@ -7,12 +7,14 @@ from hetpipe_core.api.job import JobSpec, Section
 
 _ONCE_REQUIRED = "output.claimName"
 """Release 1 has it. It is declared with `added` only to stay out of the JSON when it is unset."""
+_FIRST_VALUES = {"sync.merge": (None, "average", "sum")}
+"""Release 1 has these fields, but only with these values. With any other value, the field counts as added."""
 
 
 def _added_paths(section: type[Section], prefix: str = "") -> Iterator[str]:
     for field in section.model_fields.values():
         path = f"{prefix}{field.alias}"
-        if field.exclude_if is not None and path != _ONCE_REQUIRED:
+        if path in _FIRST_VALUES or (field.exclude_if is not None and path != _ONCE_REQUIRED):
             yield path
         for kind in (field.annotation, *get_args(field.annotation)):
             if isinstance(kind, type) and issubclass(kind, Section):
@@ -28,7 +30,7 @@ def split_fields(spec: JobSpec) -> tuple[JobSpec, dict[str, Any]]:
     document, taken = spec.to_json(), {}
     for path in ADDED_FIELDS:
         section, key = _locate(document, path)
-        if key in section:
+        if key in section and section[key] not in _FIRST_VALUES.get(path, ()):
             taken[path] = section.pop(key)
     if spec.output and not spec.output.claim_name:
         document["output"] = None

@@ -32,7 +32,8 @@ Tracker = Literal["tensorboard", "mlflow", "wandb"]
 Policy = Literal["auto", "nodePartition", "equalDistribution", "hybridDistribution"]
 ServerPlacement = Literal["auto", "local", "roundRobin"]
 Mode = Literal["wsp", "synchronous"]
-Merge = Literal["average", "sum"]
+Merge = Literal["isotropic", "average", "sum"]
+Compression = Literal["int4", "int8", "none"]
 WeightVersion = Literal["predicted", "newest", "uniform"]
 Image = Annotated[str, Field(max_length=1024), IMAGE]
 Product = Annotated[str, Field(min_length=1, max_length=253)]
@@ -106,8 +107,12 @@ class Sync(Section):
     clock_distance: int | None = Field(default=None, ge=0, le=256)
     """How many waves a worker may run ahead of the slowest (the paper's D). Only under `wsp`."""
     merge: Merge | None = None
-    """Whether servers `average` the workers' updates, weighted by samples, or `sum` them as the paper does. Unset,
-    they average. Only under `wsp`."""
+    """Whether servers `average` the workers' updates, weighted by samples, or `sum` them as the paper does. With
+    `isotropic`, each worker first evens out the singular values of each matrix's update. Unset, they average. Only
+    under `wsp`."""
+    compression: Compression | None = added(default=None)
+    """Pushes and pulls are rounded to `int4` or `int8`, and each rounding error is sent with the next one. Unset, it
+    is `none`."""
     weight_version: WeightVersion | None = None
     """The weights that a minibatch uses: each stage's `newest`, those `predicted` for the time of its backward pass,
     or one `uniform` version on all stages as in the paper. Unset, they are predicted. Only under `wsp`."""

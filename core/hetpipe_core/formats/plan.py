@@ -4,16 +4,17 @@ The model's trainable weights form one flat vector, in the order of the layers t
 one span of it, and a server a list of spans.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import Field
 
-from hetpipe_core.api.job import DeviceKind, JobSpec, Merge, Mode, Policy, ServerPlacement, WeightVersion
+from hetpipe_core.api.job import Compression, DeviceKind, JobSpec, Merge, Mode, Policy, ServerPlacement, WeightVersion
 from hetpipe_core.formats.profile import Division
 from hetpipe_core.record import Record, added, check_format_version
 
 PLAN_VERSION = 2
-"""The newest format. A plan has version 2 only if release 1 would misread it: with blocks, or with microbatches."""
+"""The newest format. A plan has version 2 only if release 1 would misread it: with blocks, microbatches, compression
+or the isotropic merge."""
 
 Span = tuple[int, int]
 """Positions in the flat vector of trainable weights: from the first up to, not including, the second."""
@@ -77,6 +78,18 @@ class ServerPlan(Record):
     """It names the server for its whole life. Unset, it is the server's place in the plan."""
 
 
+class MergeRule(NamedTuple):
+    """What becomes of the workers' steps on their way into the shared weights. A job keeps the one it began with."""
+
+    merge: Merge
+    compression: Compression
+
+
+FIRST_RULE = MergeRule("average", "none")
+"""Release 1's default, and that of synchronous mode."""
+_DEFAULT_RULE = FIRST_RULE
+
+
 class SyncPlan(Record):
     """`spec.sync` and `spec.clipNorm` with every default resolved."""
 
@@ -91,15 +104,23 @@ class SyncPlan(Record):
     job keep, so it may be less than the wave has room for."""
     staggered: bool = False
     """Whether the weights are pushed a fragment at a time throughout the wave, and not all at its end."""
+    compression: Compression = added(default="none")
+
+    @property
+    def suits_release_1(self) -> bool:
+        return self.merge != "isotropic" and self.compression == "none"
 
 
-def resolve_sync(spec: JobSpec, wave_length: int, samples_per_wave: int) -> SyncPlan:
+def resolve_sync(spec: JobSpec, wave_length: int, samples_per_wave: int, plan_version: int = PLAN_VERSION) -> SyncPlan:
+    """With a `plan_version` of 1, the defaults are those that release 1 can run."""
     wsp = spec.sync.mode == "wsp"
+    merge, compression = _DEFAULT_RULE if wsp and plan_version > 1 else FIRST_RULE
     return SyncPlan(
         mode=spec.sync.mode,
         wave_length=wave_length,
         clock_distance=(spec.sync.clock_distance or 0) if wsp else 0,
-        merge=(spec.sync.merge or "average") if wsp else "average",
+        merge=(spec.sync.merge or merge) if wsp else "average",
+        compression=spec.sync.compression or compression,
         weight_version=(spec.sync.weight_version or "predicted") if wsp else "newest",
         clip_norm=float(wsp) if spec.clip_norm is None else spec.clip_norm,
         samples_per_wave=samples_per_wave,

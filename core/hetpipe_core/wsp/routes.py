@@ -72,7 +72,7 @@ def _route(plan: Plan, position: int, owner: int) -> dict[str, str]:
     relays = {
         server.node: server_name(number)
         for number, server in servers.items()
-        if plan.sync.merge == "average" and holders[server.node] > 1 and server.node != servers[owner].node
+        if plan.sync.merge != "sum" and holders[server.node] > 1 and server.node != servers[owner].node
     }
     route = {stage: relays.get(node, server_name(owner)) for stage, node in nodes.items()}
     return route | dict.fromkeys(relays.values(), server_name(owner))

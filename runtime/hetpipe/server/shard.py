@@ -62,6 +62,8 @@ class ChunkServer:
                     self._owner.send(message, "push")
                 case Seed():
                     self._weights = message.values
+                    if message.levels:
+                        self._publish(0, self._weights)
 
     def _merge(self, push: Push) -> None:
         source, wave = self._sources.index(push.sender), push.wave
@@ -96,7 +98,7 @@ class ChunkServer:
 class Shard:
     """All the chunks that pass through one server.
 
-    Under WSP, worker 0 seeds the servers with the first weights, so they need neither the task nor its model.
+    Under WSP, one worker seeds the servers with the first weights, so they need neither the task nor its model.
     """
 
     def __init__(

@@ -5,16 +5,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hetpipe.protocol import Message, Pull, Push, Seed
-from hetpipe.stage.flat import FlatIndex
+from hetpipe.stage.flat import FlatIndex, shaped_views
 from hetpipe.stage.weights import not_finite_weight
-from hetpipe.transport.link import Link
-from hetpipe.transport.mesh import Mesh
-from hetpipe_core.formats.plan import Span
+from hetpipe.transport.link import Destination, Handler, Link
+from hetpipe_core.formats.plan import Plan, Span
 from hetpipe_core.wsp.routes import Chunk
 
 
@@ -34,9 +34,14 @@ class Fragment:
     """
 
     def __init__(
-        self, chunks: list[Chunk], links: Mapping[int, Link], first_value: int, masters: Mapping[str, Tensor]
+        self,
+        chunks: list[Chunk],
+        links: Mapping[int, Link],
+        first_value: int,
+        masters: Mapping[str, Tensor],
+        plan: Plan,
     ) -> None:
-        self.due = chunks[0].due
+        self.due, self.plan, self._masters = chunks[0].due, plan, masters
         spans: list[Span] = []
         for chunk in chunks:
             start, stop = chunk.start - first_value, chunk.stop - first_value
@@ -47,20 +52,35 @@ class Fragment:
         self._links, self._like = links, next(iter(masters.values()))
         self._lock = threading.Lock()
         self._arrivals: dict[int, Arrival] = {}
-        self.clock = 0
-        """The newest clock that has arrived whole."""
+        self.clock = -1
+        """The newest clock that has arrived whole. Clock 0 comes only if the seed asks for it."""
 
     def new_values(self) -> Tensor:
         return torch.empty(self.index.size, dtype=self._like.dtype, pin_memory=self._like.is_cuda)
 
-    def seed(self, values: Tensor) -> None:
+    def seed(self, values: Tensor, levels: bool) -> None:
         for chunk, place in self.places.items():
-            self._links[chunk].send(Seed(chunk=chunk, values=values[place]), "push")
+            self._links[chunk].send(Seed(chunk=chunk, values=values[place], levels=levels), "push")
 
     def push(self, wave: int, count: float, values: Tensor | None, base: Tensor | None = None) -> None:
         """Send `values`, less `base`. Neither may change afterwards."""
         for chunk in self.places:
             self._links[chunk].send(partial(self._make_push, chunk, wave, count, values, base), "push")
+
+    def push_gradients(self, wave: int, count: float, gradients: dict[str, Tensor], factor: float) -> None:
+        """In synchronous mode. It frees the gradients on the device, where the workers' mean will take their place."""
+        if not count:
+            self.push(wave, count, None)
+            return
+        values = self.new_values()
+        if gradients and factor != 1:
+            torch._foreach_mul_(list(gradients.values()), factor)
+        for name, view in shaped_views(values, self._masters).items():
+            if name in gradients:
+                view.copy_(gradients.pop(name).to_dense(), non_blocking=True)
+            else:
+                view.zero_()
+        self.push(wave, count, values)
 
     def take(self, clock: int) -> Arrival:
         with self._lock:
@@ -96,14 +116,29 @@ class Fragment:
         return Push(chunk=chunk, wave=wave, count=count, values=sent)
 
 
+class Exchange(NamedTuple):
+    """A stage's end of the exchange. Its links to the servers must receive with `handler` and `destination`."""
+
+    fragments: list[Fragment]
+    """One unless the plan staggers. A lone worker, and a stage with nothing to train, have none."""
+    handler: Handler
+    destination: Destination
+
+
 def open_exchange(
-    mesh: Mesh, name: str, span: Span, masters: Mapping[str, Tensor], arrived: Callable[[], None]
-) -> list[Fragment]:
-    """One fragment unless the plan staggers. A lone worker, and a stage with nothing to train, have none."""
-    chunks, servers = [chunk for chunk in mesh.chunks if name in chunk.pushes_to], mesh.channel("exchange")
+    chunks: list[Chunk],
+    servers: Mapping[str, Link],
+    name: str,
+    span: Span,
+    masters: Mapping[str, Tensor],
+    arrived: Callable[[], None],
+    plan: Plan,
+) -> Exchange:
+    """For the stage called `name`. `arrived` is called, in a link's thread, whenever a fragment has a new clock."""
+    chunks = [chunk for chunk in chunks if name in chunk.pushes_to]
     links = {chunk.index: servers[chunk.pushes_to[name]] for chunk in chunks}
     by_due = {
-        due: Fragment([chunk for chunk in chunks if chunk.due == due], links, span[0], masters)
+        due: Fragment([chunk for chunk in chunks if chunk.due == due], links, span[0], masters, plan)
         for due in sorted({chunk.due for chunk in chunks})
     }
     by_chunk = {chunk.index: by_due[chunk.due] for chunk in chunks}
@@ -117,5 +152,4 @@ def open_exchange(
         assert isinstance(message, Pull)
         return by_chunk[message.chunk].destination(message)
 
-    mesh.receive("exchange", note, destination)
-    return list(by_due.values())
+    return Exchange(list(by_due.values()), note, destination)

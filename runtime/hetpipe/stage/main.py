@@ -101,7 +101,11 @@ class Stage:
         self._optimizer.restore(optimizer_state, begin.offset)
         self._ema = Ema(weights.masters, spec.ema, ema) if spec.ema and context.id.worker == 0 else None
         self._scale = LossScale(spec.precision == "fp16", begin.loss_scale)
-        fragments = open_exchange(self._mesh, str(context.id), context.stage.span, weights.masters, self._mailbox.put)
+        mesh, name, span = self._mesh, str(context.id), context.stage.span
+        fragments, handler, destination = open_exchange(
+            mesh.chunks, mesh.channel("exchange"), name, span, weights.masters, self._mailbox.put, context.plan
+        )
+        mesh.receive("exchange", handler, destination)
         updates = (WspUpdates if wsp else SynchronousUpdates)(context, weights, self._optimizer, fragments, self._ema)
         self._training = Training(
             context, begin, Passes(context, weights, self._ties, self._scale), updates, self._ties

@@ -20,9 +20,16 @@ class Pushed(NamedTuple):
 
 
 class Replica:
-    """The fragment's clock counts its pushes, which all workers make after the same minibatches."""
+    """The fragment's clock counts its pushes, which all workers make after the same minibatches.
 
-    def __init__(self, fragment: Fragment, weights: Weights, ema: Ema | None, seeds: bool) -> None:
+    One worker `seeds` the servers with its weights. With `levels`, which all must agree on, every worker then takes
+    those in place of its own, and must not train until it is `ready`.
+    """
+
+    def __init__(
+        self, fragment: Fragment, weights: Weights, ema: Ema | None, seeds: bool, levels: bool = False
+    ) -> None:
+        self.ready = not levels
         self.fragment, self._weights, self._ema = fragment, weights, ema
         self.count = 0.0
         """The loss's counts since the last push."""
@@ -34,7 +41,7 @@ class Replica:
         self._unmerged: dict[int, Pushed] = {}
         self._merged_at: dict[int, int] = {}
         if seeds:
-            fragment.seed(self._base)
+            fragment.seed(self._base, levels)
 
     def push(self, minibatch: int) -> None:
         now = self.fragment.index.pack(self._weights.masters)
@@ -45,10 +52,28 @@ class Replica:
         self._pushes += 1
         self._merged_at[self._pushes] = self.pushed = minibatch
 
+    def holds_back(self, minibatch: int) -> bool:
+        """Whether it must `flush` to come to rest after this minibatch."""
+        return self.pushed < minibatch
+
+    def flush(self, minibatch: int) -> None:
+        if self.pushed < minibatch:
+            self.push(minibatch)
+
+    @property
+    def rests(self) -> bool:
+        """Whether all that it has pushed has come back."""
+        return self.ready and self._clock == self._pushes
+
     def can_catch_up(self, limit: int) -> bool:
+        if not self.ready:
+            return self.fragment.clock == 0
         return min(limit, self.fragment.clock) > self._clock
 
     def catch_up(self, limit: int) -> None:
+        if not self.ready:
+            self._level(self.fragment.take(0).values)
+            return
         self._clock = min(limit, self.fragment.clock)
         arrival, merged = self.fragment.take(self._clock), self._merged_at[self._clock]
         self._add_lacking(arrival)
@@ -57,6 +82,12 @@ class Replica:
             self._ema.follow_fragment(self.fragment.index, arrival.values, merged - self.merged)
         self._base, self.merged = arrival.values, merged
         self._merged_at = {clock: merged for clock, merged in self._merged_at.items() if clock > self._clock}
+
+    def _level(self, seeded: Tensor) -> None:
+        index = self.fragment.index
+        self._weights.use_masters()
+        torch._foreach_copy_(index.views(self._weights.masters), index.split(seeded), non_blocking=True)
+        self._base, self.ready = seeded, True
 
     def _add_lacking(self, arrival: Arrival) -> None:
         """Add this worker's pushes that the servers had not merged yet, and forget the others."""

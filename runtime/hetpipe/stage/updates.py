@@ -5,7 +5,6 @@ import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from hetpipe.protocol import Verdict, WaveReport
@@ -142,12 +141,14 @@ class WspUpdates(Updates):
 
     def holds_back(self, clock: int) -> bool:
         trained = self.minibatches == clock * self._rules.wave_length
-        return trained and any(replica.pushed < self.minibatches for replica in self._replicas)
+        return trained and any(replica.holds_back(self.minibatches) for replica in self._replicas)
 
     def flush(self) -> None:
         for replica in self._replicas:
-            if replica.pushed < self.minibatches:
-                replica.push(self.minibatches)
+            replica.flush(self.minibatches)
+
+    def rests_at(self, clock: int) -> bool:
+        return super().rests_at(clock) and all(replica.rests for replica in self._replicas)
 
     def _absorb(self, step: OptimizerStep) -> None:
         if step.applies:
@@ -178,7 +179,7 @@ class SynchronousUpdates(Updates):
     def push(self) -> None:
         self._awaiting_mean = True
         for fragment in self.fragments:  # there is one at most
-            fragment.push(self.clock, self._count, self._mean_on_host(fragment) if self._count else None)
+            fragment.push_gradients(self.clock, self._count, self._gradients, self._factor)
 
     def can_catch_up(self, limit: int) -> bool:
         return self._awaiting_mean and all(fragment.clock > self.clock for fragment in self.fragments)
@@ -208,15 +209,3 @@ class SynchronousUpdates(Updates):
         self._factor = 1 / step.weight if step.applies else 1.0
         self._wave.unused = [name for name in self.weights.masters if name not in step.gradients]
         self._wave.spoiled = step.overflowed or bool(step.troubles)
-
-    def _mean_on_host(self, fragment: Fragment) -> Tensor:
-        """It frees the gradients on the device, where the mean of all workers will take their place."""
-        values = fragment.new_values()
-        if self._gradients and self._factor != 1:
-            torch._foreach_mul_(list(self._gradients.values()), self._factor)
-        for name, view in shaped_views(values, self.weights.masters).items():
-            if name in self._gradients:
-                view.copy_(self._gradients.pop(name).to_dense(), non_blocking=True)
-            else:
-                view.zero_()
-        return values

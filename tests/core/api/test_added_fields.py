@@ -7,6 +7,8 @@ from hetpipe_core.formats.probing import Probing, read_probing
 VALUES = {
     "devices.stagesPerCard": 2,
     "plan.microbatches": 4,
+    "sync.merge": "isotropic",
+    "sync.compression": "int4",
     "output.url": "s3://bucket/demo",
     "output.weights": "trainable",
     "checkpoint.everyMinibatches": 5,
@@ -34,6 +36,12 @@ def test_any_later_fields_come_apart_from_the_spec_and_back():
         assert split_fields(spec) == (PLAIN, fields)
         probing = Probing(token="t", spec=PLAIN, probes={}, added_fields=fields | {"fromTheFuture": 1})
         assert read_probing(probing.to_json()).spec == spec
+
+
+def test_a_merge_that_release_1_knows_stays_in_the_spec():
+    spec = with_fields(PLAIN, {"sync.merge": "sum"})
+    assert spec.sync.merge == "sum"
+    assert split_fields(spec) == (spec, {})
 
 
 def test_an_output_on_a_claim_is_written_as_release_1_wrote_it():
