@@ -107,6 +107,10 @@ class SyncPlan(Record):
     compression: Compression = added(default="none")
 
     @property
+    def rule(self) -> MergeRule:
+        return MergeRule(self.merge, self.compression)
+
+    @property
     def suits_release_1(self) -> bool:
         return self.merge != "isotropic" and self.compression == "none"
 
@@ -126,6 +130,14 @@ def resolve_sync(spec: JobSpec, wave_length: int, samples_per_wave: int, plan_ve
         samples_per_wave=samples_per_wave,
         staggered=wsp and spec.sync.merge != "sum" and spec.sync.weight_version != "uniform",
     )
+
+
+def keep_rule(spec: JobSpec, earlier: MergeRule | None) -> JobSpec:
+    """The spec to plan with for a job that began under this rule. What the spec itself sets comes first."""
+    if earlier is None or spec.sync.mode != "wsp":
+        return spec
+    kept = {"merge": spec.sync.merge or earlier.merge, "compression": spec.sync.compression or earlier.compression}
+    return spec.model_copy(update={"sync": spec.sync.model_copy(update=kept)})
 
 
 class Alternative(Record):
@@ -191,6 +203,14 @@ class Plan(Record):
     @property
     def servers_by_number(self) -> dict[int, ServerPlan]:
         return {place if each.number is None else each.number: each for place, each in enumerate(self.servers)}
+
+    def under_rule(self, spec: JobSpec, earlier: MergeRule) -> "Plan":
+        """This plan for a job that began under that rule, which its planner may not have known."""
+        rule = resolve_sync(keep_rule(spec, earlier), 1, 1).rule
+        staggered = self.sync.staggered and rule.merge != "sum"
+        sync = self.sync.model_copy(update={**rule._asdict(), "staggered": staggered})
+        version = self.format_version if sync.suits_release_1 else max(self.format_version, 2)
+        return self.model_copy(update={"sync": sync, "format_version": version})
 
     def place_of(self, worker: int) -> int:
         """The index in `workers` of the worker with this number."""

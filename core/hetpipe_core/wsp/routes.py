@@ -14,13 +14,22 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from hetpipe_core.formats.attempt import StageId, server_name
-from hetpipe_core.formats.plan import Plan
+from hetpipe_core.formats.plan import Plan, SyncPlan
 from hetpipe_core.wsp.samples import ceil_div
 
 LARGEST_CHUNK = 1 << 19
 SMALLEST_CHUNK = 1 << 12
 CHUNKS_PER_SHARD = 6
 """A chunk is pulled only when all of it has been pushed, so pushes and pulls overlap only if a shard has several."""
+
+CODE_BITS = {"int4": 4, "int8": 8}
+BLOCK_VALUES = 64
+"""Under compression, this many values share a 16-bit scale."""
+
+
+def wire_bytes(sync: SyncPlan, value_bytes: int) -> float:
+    """What one weight takes in a push, and again in a pull."""
+    return value_bytes if sync.compression == "none" else CODE_BITS[sync.compression] / 8 + 2 / BLOCK_VALUES
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from typing import Any
 from pydantic import Field
 from torch import Tensor
 
-from hetpipe_core.formats.plan import Plan
+from hetpipe_core.api.job import Compression, Merge
+from hetpipe_core.formats.plan import FIRST_RULE, MergeRule, Plan
 from hetpipe_core.formats.profile import Division
 from hetpipe_core.formats.weight_source import WeightSource
 from hetpipe_core.record import Record, added
@@ -87,6 +88,13 @@ class CheckpointState(Record):
     """By worker and stage, flattened: optimizer state that no parameter owns."""
     best_by: str | None = None
     """The job's `checkpoint.keepBest`, if this checkpoint had the best evaluation when it was written."""
+    merge: Merge | None = added(default=None)
+    compression: Compression | None = added(default=None)
+
+    @property
+    def rule(self) -> MergeRule:
+        """The job's, which is release 1's if none is recorded."""
+        return MergeRule(self.merge or FIRST_RULE.merge, self.compression or FIRST_RULE.compression)
 
 
 def layout_of(plan: Plan) -> list[WorkerLayout]:
