@@ -345,6 +345,8 @@ class JointValues(Message):
 
 class ChunkMessage(Message):
     chunk: int
+    span: tuple[int, int]
+    """The chunk's place in the flat vector, or that of a part of it which travels by itself."""
 
 
 class Seed(ChunkMessage):

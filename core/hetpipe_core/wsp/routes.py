@@ -10,15 +10,18 @@ so its merged values are back much sooner than a whole model's would be.
 
 from bisect import bisect_right
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from hetpipe_core.formats.attempt import StageId, server_name
-from hetpipe_core.formats.plan import Plan, SyncPlan
+from hetpipe_core.formats.plan import Plan, Span, SyncPlan
 from hetpipe_core.wsp.samples import ceil_div
 
 LARGEST_CHUNK = 1 << 19
 SMALLEST_CHUNK = 1 << 12
+SMALLEST_COMPRESSED_CHUNK = 1 << 14
+"""Its frame then adds about a tenth of a bit to each value."""
 CHUNKS_PER_SHARD = 6
 """A chunk is pulled only when all of it has been pushed, so pushes and pulls overlap only if a shard has several."""
 
@@ -43,6 +46,10 @@ class Chunk:
     pushes_to: dict[str, str]
     """For each stage and relay that holds the chunk, the next server. Pulls come back the same way."""
 
+    @property
+    def span(self) -> Span:
+        return self.start, self.stop
+
     def sources(self, server: str) -> list[str]:
         return [source for source, target in self.pushes_to.items() if target == server]
 
@@ -50,8 +57,7 @@ class Chunk:
 def chunks(plan: Plan, chunk_values: int | None = None) -> list[Chunk]:
     if len(plan.workers) == 1:
         return []
-    wanted = ceil_div(plan.trainable_values, len(plan.servers) * CHUNKS_PER_SHARD)
-    chunk_values = chunk_values or min(max(wanted, SMALLEST_CHUNK), LARGEST_CHUNK)
+    chunk_values = chunk_values or chunk_size(plan.sync, plan.trainable_values, len(plan.servers))
     shards = sorted((a, b, i) for i, server in enumerate(plan.servers) for a, b in server.shard if a < b)
     edges = {edge for stage in plan.stages for edge in stage.span} | {start for start, _, _ in shards}
     found: list[Chunk] = []
@@ -64,9 +70,44 @@ def chunks(plan: Plan, chunk_values: int | None = None) -> list[Chunk]:
         for first in range(start, stop, chunk_values):
             end = min(first + chunk_values, stop)
             done[owner] += end - first
-            due = ceil_div(length * done[owner], sizes[owner]) if plan.sync.staggered else length
+            due = _due(done[owner], end - first, sizes[owner], length) if plan.sync.staggered else length
             found.append(Chunk(len(found), first, end, server_name(numbers[owner]), due, route))
     return found
+
+
+def keep_whole(held: list[Chunk], tensors: Iterable[Span]) -> list[Chunk]:
+    """A stage's chunks, split so that each of its tensors falls due all at once: when the tensor's middle would.
+
+    The plan knows no tensors. But all stages that hold a chunk find the same parts of it, and servers follow them.
+    """
+    starts = [chunk.start for chunk in held]
+    borders: list[int] = []
+    dues: list[int] = []
+    for start, stop in tensors:
+        due = held[bisect_right(starts, (start + stop) // 2) - 1].due
+        if start < stop and dues[-1:] != [due]:
+            borders.append(start)
+            dues.append(due)
+    parts = []
+    for start, stop in pairwise(sorted({*starts, *borders, held[-1].stop})):
+        chunk = held[bisect_right(starts, start) - 1]
+        parts.append(replace(chunk, start=start, stop=stop, due=dues[bisect_right(borders, start) - 1]))
+    return parts
+
+
+def chunk_size(sync: SyncPlan, trainable_values: int, servers: int) -> int:
+    """The most values in a chunk. Compressed chunks are fewer, since their number costs more than their bytes."""
+    shard = ceil_div(trainable_values, servers)
+    if sync.compression == "none":
+        return min(max(ceil_div(shard, CHUNKS_PER_SHARD), SMALLEST_CHUNK), LARGEST_CHUNK)
+    count = min(max(sync.wave_length, 2), CHUNKS_PER_SHARD)
+    pairs = ceil_div(shard, count * 2 * BLOCK_VALUES)
+    return min(max(pairs * 2 * BLOCK_VALUES, SMALLEST_COMPRESSED_CHUNK), LARGEST_CHUNK)
+
+
+def _due(done: int, size: int, shard: int, wave_length: int) -> int:
+    """For the chunk of this size that ends `done` values into its shard. One that spans a border goes by its middle."""
+    return ceil_div(2 * wave_length * done - min(wave_length * size, shard) + 1, 2 * shard)
 
 
 def _route(plan: Plan, position: int, owner: int) -> dict[str, str]:

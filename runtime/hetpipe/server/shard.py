@@ -2,13 +2,16 @@
 
 import threading
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from hetpipe.merging import codec
 from hetpipe.protocol import ChunkMessage, Message, Pull, Push, Seed
 from hetpipe.transport.link import Link
-from hetpipe_core.formats.plan import SyncPlan
+from hetpipe_core.api.job import Compression
+from hetpipe_core.formats.plan import Span, SyncPlan
 from hetpipe_core.wsp.routes import Chunk
 from hetpipe_core.wsp.rules import ServerClock
 
@@ -19,10 +22,10 @@ class Mean:
     With `ordered`, they are added in the order of their sources, so the rounding does not depend on timing.
     """
 
-    def __init__(self, ordered: bool) -> None:
+    def __init__(self, ordered: bool, compression: Compression) -> None:
         self.count = 0.0
         self._sum: Tensor | None = None
-        self._ordered = ordered
+        self._ordered, self._compression = ordered, compression
         self._waiting: dict[int, Push] = {}
         self._added = 0
 
@@ -30,16 +33,30 @@ class Mean:
         self._waiting[source if self._ordered else self._added] = push
         while next_push := self._waiting.pop(self._added, None):
             self._added += 1
-            self.count += (count := next_push.count)
-            if (values := next_push.values) is not None:
-                self._sum = values.mul_(count) if self._sum is None else self._sum.add_(values, alpha=count)
+            self.count += next_push.count
+            self._sum = _add_push(self._sum, next_push, next_push.count, self._compression)
 
     def finish(self) -> Tensor | None:
         return None if self._sum is None else self._sum.div_(self.count)
 
 
+def _add_push(total: Tensor | None, push: Push, factor: float, compression: Compression) -> Tensor | None:
+    """None stands for zeros. The result takes the memory of `total`, or of the push."""
+    if push.values is None:
+        return total
+    if push.rounded:
+        start, stop = push.span
+        total = torch.zeros(stop - start, dtype=torch.float32) if total is None else total
+        return codec.add_decoded(total, push.values, compression, factor)
+    return push.values.mul_(factor) if total is None else total.add_(push.values, alpha=factor)
+
+
 class ChunkServer:
-    """One chunk on one server. It goes out the moment that its wave is complete, while others still come in."""
+    """One chunk on one server. It goes out the moment that its wave is complete, while others still come in.
+
+    Rounded pushes get a rounded answer, and the server keeps what that lacks for the next one. Exact pushes get an
+    exact answer, which leaves nothing over. A relay passes pulls on as they are.
+    """
 
     def __init__(self, chunk: Chunk, name: str, sync: SyncPlan, links: Mapping[str, Link]) -> None:
         self._chunk, self._sync = chunk, sync
@@ -49,54 +66,83 @@ class ChunkServer:
         self._clock = ServerClock(len(self._sources))
         self._means: dict[int, Mean] = {}
         self._weights = torch.empty(0)
+        self._unsent = torch.zeros(0 if sync.compression == "none" else chunk.stop - chunk.start, dtype=torch.float32)
         self._lock = threading.Lock()
 
     def handle(self, message: Message) -> None:
         with self._lock:
             match message:
+                case Push() if self._sync.merge == "sum":
+                    self._sum(message)
                 case Push():
-                    self._merge(message)
+                    self._average(message)
                 case Pull():
-                    self._publish(message.clock, message.values)
+                    self._publish(message.clock, message.values, message.rounded)
                 case Seed() if self._owner is not None:
                     self._owner.send(message, "push")
                 case Seed():
                     self._weights = message.values
                     if message.levels:
-                        self._publish(0, self._weights)
+                        self._publish(0, self._weights, rounded=False)
 
-    def _merge(self, push: Push) -> None:
+    def _sum(self, push: Push) -> None:
+        complete = self._clock.push(self._sources.index(push.sender), push.wave)
+        self._move_weights(_add_push(None, push, 1.0, self._sync.compression))
+        if complete:
+            self._publish_weights(push.wave + 1, push.rounded)
+
+    def _average(self, push: Push) -> None:
         source, wave = self._sources.index(push.sender), push.wave
         complete = self._clock.push(source, wave)
-        if self._sync.merge == "sum":
-            if push.values is not None:
-                self._weights = push.values.add_(self._weights)  # the old weights may still be on their way out
-            if complete:
-                self._publish(wave + 1, self._weights)
-            return
         synchronous = self._sync.mode == "synchronous"
-        self._means.setdefault(wave, Mean(ordered=synchronous)).add(source, push)
+        self._means.setdefault(wave, Mean(synchronous, self._sync.compression)).add(source, push)
         if not complete:
             return
         mean = self._means.pop(wave)
-        merged = mean.finish()
         if self._owner is not None:
-            self._owner.send(Push(chunk=push.chunk, wave=wave, count=mean.count, values=merged), "push")
+            values = self._with_unsent(mean.finish(), push.rounded)
+            self._owner.send(push.model_copy(update={"count": mean.count, "values": values}), "push")
         elif synchronous:
-            self._publish(wave + 1, merged)
+            self._publish(wave + 1, self._with_unsent(mean.finish(), push.rounded), push.rounded)
         else:
-            self._weights = self._weights if merged is None else merged.add_(self._weights)
-            self._publish(wave + 1, self._weights)
+            self._move_weights(mean.finish())
+            self._publish_weights(wave + 1, push.rounded)
 
-    def _publish(self, clock: int, values: Tensor | None) -> None:
+    def _with_unsent(self, mean: Tensor | None, rounded: bool) -> Tensor | None:
+        """What to send for a mean that this server does not apply itself."""
+        if mean is None or self._sync.compression == "none":
+            return mean
+        if rounded:
+            return codec.encode(self._unsent.add_(mean), self._sync.compression)
+        mean.add_(self._unsent)
+        self._unsent.zero_()
+        return mean
+
+    def _move_weights(self, change: Tensor | None) -> None:
+        if change is None:
+            return
+        if self._sync.compression != "none":
+            self._unsent.add_(change)
+        # The old weights may still be on their way out.
+        self._weights = change.to(self._weights.dtype).add_(self._weights)
+
+    def _publish_weights(self, clock: int, rounded: bool) -> None:
+        if rounded:
+            self._publish(clock, codec.encode(self._unsent, self._sync.compression), rounded)
+        else:
+            self._unsent.zero_()
+            self._publish(clock, self._weights, rounded)
+
+    def _publish(self, clock: int, values: Tensor | None, rounded: bool) -> None:
+        index, span = self._chunk.index, self._chunk.span
         for source, pushed in zip(self._sources, self._clock.pushed, strict=True):
             own_waves = pushed if self._sync.merge == "sum" else clock
-            pull = Pull(chunk=self._chunk.index, clock=clock, own_waves=own_waves, values=values)
+            pull = Pull(chunk=index, span=span, clock=clock, own_waves=own_waves, values=values, rounded=rounded)
             self._links[source].send(pull, "pull")
 
 
 class Shard:
-    """All the chunks that pass through one server.
+    """All the chunks that pass through one server. Stages may split a chunk, and each part is then served by itself.
 
     Under WSP, one worker seeds the servers with the first weights, so they need neither the task nor its model.
     """
@@ -104,20 +150,26 @@ class Shard:
     def __init__(
         self, chunks: list[Chunk], name: str, sync: SyncPlan, links: Mapping[str, Link], seeded: Callable[[], None]
     ) -> None:
-        mine = [chunk for chunk in chunks if name in chunk.pushes_to.values()]
-        self._chunks = {chunk.index: ChunkServer(chunk, name, sync, links) for chunk in mine}
-        self._unseeded = {chunk.index for chunk in mine if chunk.owner == name and sync.mode == "wsp"}
-        self._seeded = seeded
+        self._chunks = {chunk.index: chunk for chunk in chunks if name in chunk.pushes_to.values()}
+        self._name, self._sync, self._links, self._seeded = name, sync, links, seeded
+        self._servers: dict[Span, ChunkServer] = {}
+        owned = sum(chunk.stop - chunk.start for chunk in chunks if chunk.owner == name)
+        self._unseeded = owned if sync.mode == "wsp" else 0
         self._lock = threading.Lock()
         if not self._unseeded:
             seeded()
 
     def handle(self, message: Message) -> None:
         assert isinstance(message, ChunkMessage)
-        self._chunks[message.chunk].handle(message)
-        if isinstance(message, Seed):
+        chunk, (start, stop) = self._chunks[message.chunk], message.span
+        with self._lock:
+            if message.span not in self._servers:
+                part = replace(chunk, start=start, stop=stop)
+                self._servers[message.span] = ChunkServer(part, self._name, self._sync, self._links)
+        self._servers[message.span].handle(message)
+        if isinstance(message, Seed) and chunk.owner == self._name:
             with self._lock:
-                last = self._unseeded == {message.chunk}
-                self._unseeded.discard(message.chunk)
+                self._unseeded -= stop - start
+                last = not self._unseeded
             if last:
                 self._seeded()

@@ -1,21 +1,23 @@
-"""A stage's pushes to the servers and its pulls from them, chunk by chunk. All of it lies in host memory."""
+"""A stage's pushes to the servers and its pulls from them, chunk by chunk. All that it keeps lies in host memory."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hetpipe.merging import codec
 from hetpipe.protocol import Message, Pull, Push, Seed
-from hetpipe.stage.flat import FlatIndex, shaped_views
+from hetpipe.stage.flat import FlatIndex, flat_view
 from hetpipe.stage.weights import not_finite_weight
 from hetpipe.transport.link import Destination, Handler, Link
 from hetpipe_core.formats.plan import Plan, Span
-from hetpipe_core.wsp.routes import Chunk
+from hetpipe_core.wsp.merge import reshapes
+from hetpipe_core.wsp.routes import Chunk, keep_whole
 
 
 @dataclass
@@ -23,7 +25,7 @@ class Arrival:
     """The pulls of one clock."""
 
     values: Tensor
-    own_waves: dict[int, int] = field(default_factory=dict)
+    own_waves: dict[Span, int] = field(default_factory=dict)
     """For each chunk that has arrived: how many of this worker's pushes it contains."""
 
 
@@ -40,47 +42,58 @@ class Fragment:
         first_value: int,
         masters: Mapping[str, Tensor],
         plan: Plan,
+        settle: Callable[[], None],
     ) -> None:
-        self.due, self.plan, self._masters = chunks[0].due, plan, masters
+        self.due, self.plan = chunks[0].due, plan
         spans: list[Span] = []
         for chunk in chunks:
             start, stop = chunk.start - first_value, chunk.stop - first_value
             spans.append((spans.pop()[0] if spans and spans[-1][1] == start else start, stop))
         self.index = FlatIndex(masters, spans)
-        ends = list(accumulate(chunk.stop - chunk.start for chunk in chunks))
-        self.places = {c.index: slice(end - (c.stop - c.start), end) for c, end in zip(chunks, ends, strict=True)}
-        self._links, self._like = links, next(iter(masters.values()))
+        ends = accumulate((chunk.stop - chunk.start for chunk in chunks), initial=0)
+        self.places = {chunk.span: slice(*place) for chunk, place in zip(chunks, pairwise(ends), strict=True)}
+        self._chunks, self._links, self._settle = chunks, links, settle
+        self._masters, self._like = masters, next(iter(masters.values()))
         self._lock = threading.Lock()
         self._arrivals: dict[int, Arrival] = {}
+        self.pushes = 0
         self.clock = -1
         """The newest clock that has arrived whole. Clock 0 comes only if the seed asks for it."""
-
-    def new_values(self) -> Tensor:
-        return torch.empty(self.index.size, dtype=self._like.dtype, pin_memory=self._like.is_cuda)
+        self._compression = plan.sync.compression
+        self.rounds = self._compression != "none"
+        self._unsent = self._new_values().zero_() if self.rounds else torch.empty(0)
+        """What rounding has left out of the pushes so far."""
+        self._merged: Tensor | None = None
+        """Where pulls bring only changes: the merged weights, as far as the servers have sent them."""
+        if self.rounds and plan.sync.mode == "wsp":
+            self._merged = torch.cat([view.cpu() for view in self.index.views(masters)])
 
     def seed(self, values: Tensor, levels: bool) -> None:
-        for chunk, place in self.places.items():
-            self._links[chunk].send(Seed(chunk=chunk, values=values[place], levels=levels), "push")
+        for chunk in self._chunks:
+            seed = Seed(chunk=chunk.index, span=chunk.span, values=values[self.places[chunk.span]], levels=levels)
+            self._links[chunk.index].send(seed, "push")
 
-    def push(self, wave: int, count: float, values: Tensor | None, base: Tensor | None = None) -> None:
-        """Send `values`, less `base`. Neither may change afterwards."""
-        for chunk in self.places:
-            self._links[chunk].send(partial(self._make_push, chunk, wave, count, values, base), "push")
+    def push(self, wave: int, count: float, weights: Tensor, base: Tensor) -> None:
+        """Send `weights` less `base`, exactly, at no cost to the stage's thread. Neither may change afterwards."""
+        self._send(wave, count, lambda span: weights[self.places[span]] - base[self.places[span]], False, weights)
+
+    def push_from_device(
+        self, wave: int, count: float, runs: Iterator[Tensor], factor: float, weights: Tensor | None = None
+    ) -> None:
+        """Send `factor` times these flat runs, rounded if the plan says so. `weights` serve to name a NaN."""
+        made = dict(self._pack(runs, factor)) if count else {}
+        self._settle()
+        self._send(wave, count, made.pop, self.rounds, weights)
 
     def push_gradients(self, wave: int, count: float, gradients: dict[str, Tensor], factor: float) -> None:
         """In synchronous mode. It frees the gradients on the device, where the workers' mean will take their place."""
-        if not count:
-            self.push(wave, count, None)
-            return
-        values = self.new_values()
-        if gradients and factor != 1:
-            torch._foreach_mul_(list(gradients.values()), factor)
-        for name, view in shaped_views(values, self._masters).items():
-            if name in gradients:
-                view.copy_(gradients.pop(name).to_dense(), non_blocking=True)
-            else:
-                view.zero_()
-        self.push(wave, count, values)
+        runs = (_like_master(gradients.pop(name, None), self._masters[name]) for name, _, _ in self.index.pieces)
+        self.push_from_device(wave, count, runs, factor)
+
+    def push_unsent(self, wave: int, count: float) -> None:
+        """Send all that rounding has left out. The servers answer with their exact weights."""
+        unsent, self._unsent = self._unsent, self._new_values().zero_()
+        self._send(wave, count, lambda span: unsent[self.places[span]], False, None)
 
     def take(self, clock: int) -> Arrival:
         with self._lock:
@@ -89,31 +102,79 @@ class Fragment:
         return arrival
 
     def destination(self, pull: Pull) -> Tensor:
-        with self._lock:
-            if pull.clock not in self._arrivals:
-                self._arrivals[pull.clock] = Arrival(self.new_values())
-            return self._arrivals[pull.clock].values[self.places[pull.chunk]]
+        if pull.rounded:
+            start, stop = pull.span
+            return torch.empty(codec.encoded_bytes(stop - start, self._compression), dtype=torch.uint8)
+        return self._place_of(pull)
 
     def note(self, pull: Pull) -> bool:
-        """Whether this chunk completes its clock."""
+        """In the link's thread. Says whether this chunk completes its clock."""
+        values = self._place_of(pull)
+        merged = None if self._merged is None else self._merged[self.places[pull.span]]
         if pull.values is None:  # the mean gradient of a wave whose count was 0
-            self.destination(pull).zero_()
+            values.zero_()
+        elif pull.rounded and merged is None:
+            codec.add_decoded(values.zero_(), pull.values, self._compression)
+        elif pull.rounded and merged is not None:
+            values.copy_(codec.add_decoded(merged, pull.values, self._compression))
+        elif merged is not None:
+            merged.copy_(values)
         with self._lock:
             arrival = self._arrivals[pull.clock]
-            arrival.own_waves[pull.chunk] = pull.own_waves
+            arrival.own_waves[pull.span] = pull.own_waves
             if complete := len(arrival.own_waves) == len(self.places):
                 self.clock = pull.clock
         return complete
 
-    def _make_push(self, chunk: int, wave: int, count: float, values: Tensor | None, base: Tensor | None) -> Push:
+    def _new_values(self) -> Tensor:
+        return torch.empty(self.index.size, dtype=self._like.dtype, pin_memory=self._like.is_cuda)
+
+    def _place_of(self, pull: Pull) -> Tensor:
+        with self._lock:
+            if pull.clock not in self._arrivals:
+                self._arrivals[pull.clock] = Arrival(self._new_values())
+            return self._arrivals[pull.clock].values[self.places[pull.span]]
+
+    def _pack(self, runs: Iterator[Tensor], factor: float) -> Iterator[tuple[Span, Tensor]]:
+        """Each chunk's values or bytes on the host. From a card they are ready once the work queued so far is done."""
+        run = self._like.new_empty(0)
+        for span, place in self.places.items():
+            if self.rounds:
+                values = self._unsent[place].to(self._like.device, non_blocking=True)
+            else:
+                values = self._like.new_zeros(place.stop - place.start)
+            filled = 0
+            while filled < len(values):
+                run = run if len(run) else next(runs)
+                size = min(len(run), len(values) - filled)
+                values[filled : filled + size].add_(run[:size], alpha=factor)
+                run, filled = run[size:], filled + size
+            sent = codec.encode(values, self._compression) if self.rounds else values
+            if self.rounds and values.is_cuda:  # on the host they are the same memory
+                self._unsent[place].copy_(values, non_blocking=True)
+            yield span, sent.to("cpu", non_blocking=True)
+
+    def _send(
+        self, wave: int, count: float, values_of: Callable[[Span], Tensor], rounded: bool, weights: Tensor | None
+    ) -> None:
+        def make_push(chunk: Chunk) -> Push:
+            values = values_of(chunk.span) if count else None
+            if values is not None and weights is not None:
+                self._check(chunk, values, rounded, weights)
+            return Push(chunk=chunk.index, span=chunk.span, wave=wave, count=count, values=values, rounded=rounded)
+
+        self.pushes = wave + 1
+        for chunk in self._chunks:
+            self._links[chunk.index].send(partial(make_push, chunk), "push")
+
+    def _check(self, chunk: Chunk, values: Tensor, rounded: bool, weights: Tensor) -> None:
         """In the link's thread. It keeps a NaN weight from reaching the servers, and through them other workers."""
-        place = self.places[chunk]
-        sent = values[place] if count and values is not None else None
-        if sent is not None and base is not None:
-            sent = sent - base[place]
-            if not sent.sum().isfinite() and len(bad := (~sent.isfinite()).nonzero()):
-                raise not_finite_weight(self.index.name_at(place.start + int(bad[0])))
-        return Push(chunk=chunk, wave=wave, count=count, values=sent)
+        size = chunk.stop - chunk.start
+        if codec.stands_for_finite(values, size) if rounded else values.sum().isfinite() or values.isfinite().all():
+            return
+        # Reshaping and rounding spread a NaN, and may overflow on a weight that is only huge.
+        worst = weights.abs().nan_to_num_(nan=torch.inf, posinf=torch.inf).argmax()
+        raise not_finite_weight(self.index.name_at(int(worst)))
 
 
 class Exchange(NamedTuple):
@@ -133,23 +194,39 @@ def open_exchange(
     masters: Mapping[str, Tensor],
     arrived: Callable[[], None],
     plan: Plan,
+    settle: Callable[[], None] = lambda: None,
 ) -> Exchange:
-    """For the stage called `name`. `arrived` is called, in a link's thread, whenever a fragment has a new clock."""
+    """For the stage called `name`.
+
+    `arrived` is called, in a link's thread, whenever a fragment has a new clock. `settle` is called between the
+    device's work on a push and its sending, so that an emulated device can take its time.
+    """
     chunks = [chunk for chunk in chunks if name in chunk.pushes_to]
+    if chunks and reshapes(plan.sync.merge, len(plan.workers)):
+        ends = accumulate((master.numel() for master in masters.values()), initial=span[0])
+        chunks = keep_whole(chunks, pairwise(ends))
     links = {chunk.index: servers[chunk.pushes_to[name]] for chunk in chunks}
     by_due = {
-        due: Fragment([chunk for chunk in chunks if chunk.due == due], links, span[0], masters, plan)
+        due: Fragment([chunk for chunk in chunks if chunk.due == due], links, span[0], masters, plan, settle)
         for due in sorted({chunk.due for chunk in chunks})
     }
-    by_chunk = {chunk.index: by_due[chunk.due] for chunk in chunks}
+    by_span = {chunk.span: by_due[chunk.due] for chunk in chunks}
 
     def note(message: Message) -> None:
         assert isinstance(message, Pull)
-        if by_chunk[message.chunk].note(message):
+        if by_span[message.span].note(message):
             arrived()
 
     def destination(message: Message) -> Tensor:
         assert isinstance(message, Pull)
-        return by_chunk[message.chunk].destination(message)
+        return by_span[message.span].destination(message)
 
     return Exchange(list(by_due.values()), note, destination)
+
+
+def _like_master(gradient: Tensor | None, master: Tensor) -> Tensor:
+    """Its values in the order in which the master's lie in memory."""
+    if gradient is None:
+        return master.new_zeros(1).expand(master.numel())
+    gradient = gradient.to_dense()
+    return flat_view(gradient if gradient.stride() == master.stride() else torch.empty_like(master).copy_(gradient))

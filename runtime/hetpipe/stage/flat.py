@@ -49,6 +49,11 @@ class FlatIndex:
         raise IndexError(position)
 
 
+def flat_view(tensor: Tensor) -> Tensor:
+    """A dense tensor's values in their order in memory."""
+    return tensor.as_strided((tensor.numel(),), (1,))
+
+
 def shaped_views(packed: Tensor, like: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """A stage's whole span as views with the shapes and strides of its tensors."""
     parts = packed.split([tensor.numel() for tensor in like.values()])
