@@ -2,9 +2,9 @@
 
 import json
 import os
+import shlex
 import subprocess
 import sys
-import time
 
 from tests.apiserver import find_tool
 from tests.deploy import CHART
@@ -32,40 +32,38 @@ class Cluster:
     def helm(self, *words):
         return self.run(find_tool("helm"), f"--namespace={OPERATOR_NAMESPACE}", *words)
 
+    def hetpipe(self, *words):
+        return self.run(sys.executable, "-m", "hetpipe", *words, "--namespace", NAMESPACE)
+
     def release(self, verb, *flags, chart=CHART):
         self.helm(verb, RELEASE, chart, "--wait", *self.images, f"--set=jobNamespaces={{{NAMESPACE}}}", *flags)
-
-    def fetch(self, name, folder):
-        self.run(sys.executable, "-m", "hetpipe", "fetch", name, folder, "--namespace", NAMESPACE)
-
-    def logs(self, name):
-        return self.run(sys.executable, "-m", "hetpipe", "logs", name, "--namespace", NAMESPACE)
 
     def get(self, *words, namespace=NAMESPACE):
         return json.loads(self.kubectl("get", *words, "--output=json", namespace=namespace))
 
-    def edit(self, name, **spec):
-        self.kubectl("patch", "hpj", name, "--type=merge", "--patch", json.dumps({"spec": spec}))
+    def apply(self, item):
+        self.kubectl("apply", "-f", "-", stdin=json.dumps(item))
 
-    def status(self, name):
-        return self.get("hpj", name).get("status", {})
+    def add_claim(self, name, size):
+        spec = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": size}}}
+        self.apply({"apiVersion": "v1", "kind": "PersistentVolumeClaim", "metadata": {"name": name}, "spec": spec})
 
-    def await_status(self, name, check, seconds=600):
-        deadline = time.monotonic() + seconds
-        while not check(status := self.status(name)):
-            assert status.get("phase") != "Failed" and time.monotonic() < deadline, json.dumps(status, indent=1)
-            time.sleep(2)
-        return status
-
-    def pods(self, name, role):
-        """The job's pods that hold a place on a node, by process."""
-        pods = self.get("pods", f"--selector=hetpipe.io/job={name},hetpipe.io/role={role}")["items"]
-        alive = (pod for pod in pods if pod["status"]["phase"] not in ("Succeeded", "Failed"))
-        return {pod["metadata"]["labels"]["hetpipe.io/process"]: pod for pod in alive}
-
-    def operator_pods(self):
+    def operators(self):
+        """The node of each operator pod that is not being deleted, by the pod's uid."""
         pods = self.get("pods", f"--selector={OPERATOR}", namespace=OPERATOR_NAMESPACE)["items"]
-        return [pod for pod in pods if "deletionTimestamp" not in pod["metadata"]]
+        living = (pod for pod in pods if "deletionTimestamp" not in pod["metadata"])
+        return {pod["metadata"]["uid"]: pod["spec"].get("nodeName") for pod in living}
+
+    def kill_operator(self):
+        before = self.operators()
+        assert before, "there is no operator to kill"
+        self.kubectl("delete", "pods", "-l", OPERATOR, "--grace-period=0", "--force", namespace=OPERATOR_NAMESPACE)
+
+    def crash_node(self, node):
+        self.run(*shlex.split(os.environ["E2E_CRASH_NODE"]), node)
+
+    def start_node(self, node):
+        self.run(*shlex.split(os.environ["E2E_START_NODE"]), node)
 
     def report(self):
         return "\n".join(

@@ -1,8 +1,12 @@
 import os
+import shutil
+import sys
 from contextlib import ExitStack
 
 import pytest
+import yaml
 
+from tests.deploy import ROOT
 from tests.e2e.cluster import NAMESPACE, OPERATOR, OPERATOR_NAMESPACE, RELEASE, Cluster
 
 
@@ -22,6 +26,28 @@ def cluster():
         cleanup.callback(cluster.helm, "uninstall", RELEASE, "--ignore-not-found")
         cluster.release("install")
         yield cluster
+
+
+@pytest.fixture(scope="package")
+def project(cluster, tmp_path_factory):
+    """A user's folder. None of it is in an image: its task and data are in a ConfigMap."""
+    folder = shutil.copytree(ROOT / "examples/cluster/own-model", tmp_path_factory.mktemp("user") / "project")
+    (folder / "table.csv").write_text(cluster.run(sys.executable, folder / "write_table.py"))
+    files = (f"--from-file={folder / name}" for name in ("my_task.py", "table.csv"))
+    cluster.kubectl("create", "configmap", "my-task", *files)
+    return folder
+
+
+@pytest.fixture(scope="package")
+def manifest(project):
+    """Gives the user's job under a name, with other fields. It has no output, and trains until it is edited."""
+
+    def manifest(name, **fields):
+        job = yaml.safe_load((project / "job.yaml").read_text())
+        del job["spec"]["output"]
+        return job | {"metadata": {"name": name}, "spec": job["spec"] | {"epochs": 100_000} | fields}
+
+    return manifest
 
 
 @pytest.fixture(autouse=True)

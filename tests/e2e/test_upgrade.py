@@ -1,58 +1,66 @@
-"""From release 1's chart and images to today's, under a running job."""
+"""From release 1's chart and images to today's, under a running job. Each test goes on from the one before it."""
 
-import json
 import os
 
 import pytest
 
-from tests.apiserver import wait_for
 from tests.e2e.cluster import RELEASE
 from tests.e2e.images import unpack_release_1
-from tests.operator.models import job_object
+from tests.e2e.jobs import ClusterJob, lives_of
 
 pytestmark = pytest.mark.e2e
 
-
-def uids(cluster):
-    return {pod["metadata"]["uid"] for role in ("stage", "server") for pod in cluster.pods("old", role).values()}
-
-
-def await_more_samples(cluster):
-    before = cluster.status("old").get("samples", 0)
-    return cluster.await_status("old", lambda s: s.get("phase") == "Running" and s.get("samples", 0) > before)
+TAG = os.environ.get("E2E_RELEASE_1_TAG")
+CARDS = {"kind": "emulated", "max": 4, "slowdown": 300}
 
 
-def test_a_job_of_release_1_runs_through_an_upgrade_and_moves_to_the_new_image(cluster, tmp_path):
-    tag = os.environ.get("E2E_RELEASE_1_TAG")
-    if not (tag and unpack_release_1(tmp_path)):
+@pytest.fixture(scope="module")
+def old(cluster, manifest, tmp_path_factory):
+    """A job on four cards, which release 1's operator has started."""
+    source = tmp_path_factory.mktemp("release-1")
+    if not (TAG and unpack_release_1(source)):
         pytest.skip("this needs the whole git history, and E2E_RELEASE_1_TAG with the tag of release 1's images")
     cluster.helm("uninstall", RELEASE, "--wait", "--ignore-not-found")
-    cluster.release("install", f"--set-string=tag={tag}", chart=tmp_path / "charts" / "hetpipe")
-    claim = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
-    job = job_object("old", task="hetpipe.examples.byte_gpt:task", minibatches=1_000_000, output={"claimName": "old"})
-    job["spec"] |= {"devices": {"kind": "emulated", "max": 2}, "plan": {"workers": 1, "stagesPerWorker": 2}}
-    for item in (
-        {"apiVersion": "v1", "kind": "PersistentVolumeClaim", "metadata": {"name": "old"}, "spec": claim},
-        job,
-    ):
-        cluster.kubectl("apply", "-f", "-", stdin=json.dumps(item))
-    await_more_samples(cluster)
+    cluster.release("install", f"--set-string=tag={TAG}", chart=source / "charts" / "hetpipe")
+    cluster.add_claim("old", "1Gi")
+    spec = {"devices": CARDS, "plan": {"workers": 2, "stagesPerWorker": 2}, "output": {"claimName": "old"}}
+    job = ClusterJob.apply(cluster, manifest("old", **spec, sync={"waveLength": 4}))
+    job.await_phase("Running")
+    return job
 
-    before, [operator] = uids(cluster), cluster.operator_pods()
+
+def assert_keeps_its_size(job, manifest):
+    """A job that could shrink would give this one half of its cards."""
+    before = lives_of(job.pods())
+    second = ClusterJob.apply(job.cluster, manifest("second", devices=CARDS))
+    second.await_status(lambda status: job.name in status.get("queue", {}).get("heldBy", ""))
+    assert (job.await_more_samples()["gpus"], lives_of(job.pods())) == (4, before)
+    assert (job.progress().membership, second.stages()) == (None, {})
+    second.delete()
+
+
+def test_a_job_of_release_1_runs_through_an_upgrade_at_its_size(cluster, old, manifest):
+    before, operators = lives_of(old.pods()), cluster.operators()
     cluster.release("upgrade", "--reuse-values")
-    wait_for(lambda: operator not in cluster.operator_pods(), "the old operator to go")
-    cluster.await_status("old", lambda status: "timeLeft" in status)
-    trained = await_more_samples(cluster)
-    assert (trained["restarts"], uids(cluster)) == (0, before)
+    old.wait_for(cluster.operators, operators.keys().isdisjoint)
+    old.await_status(lambda status: "timeLeft" in status)
+    assert_keeps_its_size(old, manifest)
+    assert (old.status()["restarts"], lives_of(old.pods())) == (0, before)
 
-    cluster.edit("old", checkpoint={"everySeconds": 60})  # today's operator starts release 1's image
-    again = cluster.await_status("old", lambda s: s["phase"] == "Running" and s["attempt"]["number"] == 2)
-    assert (again["image"].endswith(tag), again["failures"]) == (True, 0)
+
+def test_todays_operator_starts_release_1s_image_at_a_fixed_size(old, manifest):
+    trained = old.status()
+    old.edit(checkpoint={"everySeconds": 60})
+    again = old.await_attempt_after(trained)
+    assert (again["image"].endswith(TAG), again["failures"]) == (True, 0)
     assert again["samples"] >= trained["samples"]
+    assert_keeps_its_size(old, manifest)
 
-    cluster.edit("old", suspend=True)
-    stopped = cluster.await_status("old", lambda s: s["attempt"]["state"] == "Over")
-    cluster.edit("old", suspend=False, minibatches=stopped["minibatches"] + 20)  # and today's image its checkpoint
-    done = cluster.await_status("old", lambda status: status["phase"] == "Succeeded")
-    assert (done["image"].endswith(tag), done["failures"]) == (False, 0)
-    assert done["samples"] == stopped["samples"] + 20 * 8
+
+def test_todays_image_goes_on_from_release_1s_checkpoint(old):
+    epoch = 2400
+    epochs = old.suspend()["samples"] // epoch + 2
+    old.edit(suspend=False, epochs=epochs, devices={"slowdown": 1, "max": 2}, plan={"workers": 1})
+    resumed = old.await_phase("Succeeded")
+    assert (resumed["image"].endswith(TAG), resumed["failures"]) == (False, 0)
+    assert resumed["samples"] == epochs * epoch
