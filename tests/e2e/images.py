@@ -13,8 +13,11 @@ RELEASE_1 = "ec4196e"
 
 
 def unpack_release_1(folder):
-    """Whether that worked. A shallow clone lacks the commit."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE_1], capture_output=True)
+    """Whether that worked. A shallow clone lacks the commit.
+
+    The files get the modes of a checkout, so that both releases' images share the layer that holds torch.
+    """
+    archive = subprocess.run(["git", "-C", ROOT, "-c", "tar.umask=user", "archive", RELEASE_1], capture_output=True)
     if archive.returncode == 0:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     return archive.returncode == 0
