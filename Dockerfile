@@ -43,13 +43,16 @@ RUN if [ -n "${TORCH}" ]; then python -m pip install ${PIP_OPTIONS} ${TORCH}; \
     elif ! python -m pip show -q torch; then python -m pip install ${PIP_OPTIONS} -c /opt/hetpipe/constraints.txt torch; fi
 COPY --from=wheel /out/runtime.txt /opt/hetpipe/
 RUN python -m pip install ${PIP_OPTIONS} -r /opt/hetpipe/runtime.txt
-COPY --from=wheel /out/*.whl /opt/hetpipe/
-RUN python -m pip install --no-deps --no-index /opt/hetpipe/*.whl
+# The official Python images hold no bytecode of the standard library, so every pod would compile it as it starts.
+RUN python -c "import compileall, re, sysconfig; \
+compileall.compile_dir(sysconfig.get_path('stdlib'), rx=re.compile('/(site-packages|tests?)/'), quiet=2)"
 # GKE mounts the driver there, and unlike NVIDIA's container runtime does not tell the loader.
 ENV LD_LIBRARY_PATH=${LD_LIBRARY_PATH:+${LD_LIBRARY_PATH}:}/usr/local/nvidia/lib:/usr/local/nvidia/lib64
 # A task's code goes here, by COPY or as a mounted ConfigMap.
 WORKDIR /app
 ENV USER=hetpipe HOME=/tmp PYTHONPATH=/app
+COPY --from=wheel /out/*.whl /opt/hetpipe/
+RUN python -m pip install --no-deps --no-index /opt/hetpipe/*.whl
 USER 65532:65532
 ENTRYPOINT []
 CMD ["hetpipe", "--help"]

@@ -125,3 +125,9 @@ def test_losing_a_peer_is_never_the_cause_when_there_is_another():
         "Silent",
         "OutOfMemory",
     ]
+
+
+def test_a_server_starts_without_the_libraries_that_only_stages_and_planners_need():
+    script = "import sys, hetpipe.launch.pod.train, hetpipe.launch.process; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert {"sympy", "torch._dynamo", "transformers", "ortools", "kubernetes"}.isdisjoint(loaded)

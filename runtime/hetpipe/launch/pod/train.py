@@ -1,15 +1,18 @@
 """A training pod's command: `python -m hetpipe.process ATTEMPT_FILE NAME`."""
 
+import gc
 import json
 import signal
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from hetpipe.launch.pod.output import OutputCopy, ProgressLines
 from hetpipe.launch.pod.termination import report
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.formats.attempt import Outcome, read_attempt
+from hetpipe_core.formats.attempt import Outcome, read_attempt, stage_ids
 
 
 def main(attempt_file: str, name: str) -> int:
@@ -29,8 +32,12 @@ def main(attempt_file: str, name: str) -> int:
 
     output = OutputCopy()  # before any library keeps a reference to the streams
 
-    from hetpipe.launch.process import Grants, run_process
-    from hetpipe.lifecycle import Lifecycle
+    with _uncollected():
+        from hetpipe.launch.process import Grants, run_process
+        from hetpipe.lifecycle import Lifecycle
+
+        if name in map(str, stage_ids(attempt.plan)):
+            import torch._dynamo  # noqa: F401  # its optimizer would, but only after the wait for the other pods
 
     def report_and_forward(outcome: Outcome) -> None:
         report(outcome)
@@ -40,6 +47,15 @@ def main(attempt_file: str, name: str) -> int:
     output.forward_to(lambda: life.on_output)
     run_process(attempt, life, Grants())
     return 1
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """For imports, which make many objects and little garbage. Later collections pass these objects over too."""
+    gc.disable()
+    yield
+    gc.freeze()
+    gc.enable()
 
 
 def _stop_early(name: str) -> None:

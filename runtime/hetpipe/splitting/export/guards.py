@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx.experimental.symbolic_shapes import SYMPY_INTERP
 
 from hetpipe.splitting.refusal import describe_line, is_model_code
 
@@ -24,7 +23,9 @@ def graph_inputs(leaves: Mapping[str, Any], device: torch.device) -> list[Any]:
 class Guard:
     def __init__(self, example: Mapping[str, Any], traced: Sequence[Any], unread: set[str]) -> None:
         """`traced` are the symbolic stand-ins for the inputs among the leaves of `example`."""
-        self._unread = unread
+        from torch.fx.experimental.symbolic_shapes import SYMPY_INTERP  # it loads sympy, which servers do not need
+
+        self._functions, self._unread = SYMPY_INTERP, unread
         self._build = self._describe(example)
         sizes = _sizes(traced)
         symbolic = [size for size in sizes if isinstance(size, torch.SymInt)]
@@ -45,7 +46,8 @@ class Guard:
         if self._describe(leaves) != self._build:
             return False
         sizes = _sizes([leaf for leaf in leaves.values() if is_input(leaf)])
-        return bool(eval(self._condition, SYMPY_INTERP, {"L": {f"t{index}": size for index, size in enumerate(sizes)}}))
+        named = {f"t{index}": size for index, size in enumerate(sizes)}
+        return bool(eval(self._condition, self._functions, {"L": named}))
 
     def fingerprint(self, leaves: Mapping[str, Any]) -> object:
         """Equal for batches that no graph could tell apart."""
