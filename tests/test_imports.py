@@ -9,8 +9,9 @@ ROOT = Path(__file__).resolve().parents[1]
 FOLDERS = {"hetpipe_core": "core", "hetpipe": "runtime", "hetpipe_operator": "operator"}
 ORDERS = {
     "": "hetpipe_core hetpipe hetpipe_operator",
-    "hetpipe_core": "errors record http_server yaml_loader documents api kube_api formats wsp gpus planner",
+    "hetpipe_core": "errors record http_server yaml_loader documents api kube_api formats wsp gpus planner elastic",
     "hetpipe_core.planner": "inputs cost partition search report",
+    "hetpipe_core.elastic": "situation state decision losses shrinking devices revision sharing policy",
     "hetpipe": """task randomness heap devices failures lifecycle metrics emulation weights loading data splitting
         merging protocol transport checkpoint reporting stage server coordinator profiling launch examples cli
         process pods gpu_check""",
