@@ -6,12 +6,12 @@ remembered and comes out), `losses`, `shrinking`, `devices` and `revision` (plan
 """
 
 from hetpipe_core.elastic.decision import PolicyDecision, PolicyNote
-from hetpipe_core.elastic.losses import ends_attempt
+from hetpipe_core.elastic.losses import ends_attempt, own_fault
 from hetpipe_core.elastic.policy import decide
 from hetpipe_core.elastic.revision import least_devices
 from hetpipe_core.elastic.sharing import Share, shares_to_give
 from hetpipe_core.elastic.situation import CardId, PolicyTimes, Situation
-from hetpipe_core.elastic.state import PolicyState, begin_attempt, usable
+from hetpipe_core.elastic.state import PolicyState, begin_attempt, places_of, usable
 
 __all__ = [
     "CardId",
@@ -25,6 +25,8 @@ __all__ = [
     "decide",
     "ends_attempt",
     "least_devices",
+    "own_fault",
+    "places_of",
     "shares_to_give",
     "usable",
 ]

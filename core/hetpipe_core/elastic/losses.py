@@ -29,9 +29,14 @@ def survivors(plan: Plan, membership: Membership, ended: Mapping[str, Outcome]) 
     )
 
 
+def own_fault(ended: Mapping[str, Outcome]) -> Outcome | None:
+    """The first of the job's own faults, whether or not its process is still a member."""
+    return first_cause(outcome for outcome in ended.values() if outcome.reason in JOBS_OWN_FAULTS)
+
+
 def ends_attempt(plan: Plan, membership: Membership, ended: Mapping[str, Outcome]) -> bool:
     """Whether no roster can help: server 0 or the last worker is gone, or the job itself is at fault."""
-    if COORDINATOR in ended or any(outcome.reason in JOBS_OWN_FAULTS for outcome in ended.values()):
+    if COORDINATOR in ended or own_fault(ended):
         return True
     return not survivors(plan, membership, ended).workers
 

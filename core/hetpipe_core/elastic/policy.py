@@ -62,13 +62,14 @@ def _review_if_due(situation: Situation, state: PolicyState, staying: Survivors)
     if situation.profile is None:
         return (excess and _shrink(situation, state, staying, excess)) or PolicyDecision("keep", state)
     circumstances = _circumstances(situation, state)
-    is_stale = _has_unused_cards(situation) and now >= state.reviewed_at + times.review
+    is_stale = _may_have_room(situation, state) and now >= state.reviewed_at + times.review
     if circumstances == state.reviewed and not is_stale:
         return PolicyDecision("keep", state.model_copy(update={"changed_at": None}))
     changed_at = now if state.changed_at is None else state.changed_at
     if not excess and now < changed_at + times.settle:
         return PolicyDecision("keep", state.model_copy(update={"changed_at": changed_at}))
-    state = state.model_copy(update={"reviewed": circumstances, "reviewed_at": now, "changed_at": None})
+    review = {"reviewed": circumstances, "reviewed_room": _digest(situation.inventory.hosts), "reviewed_at": now}
+    state = state.model_copy(update={**review, "changed_at": None})
     found = _shrink(situation, state, staying, excess) if excess else _improve(situation, state, staying)
     return found or PolicyDecision("keep", state)
 
@@ -262,6 +263,17 @@ def _circumstances(situation: Situation, state: PolicyState) -> str:
         _is_changing(situation),
         now >= _restart_time(situation, state),
     )
+    return _digest(facts)
+
+
+def _may_have_room(situation: Situation, state: PolicyState) -> bool:
+    """Whether an unused card's node may have more to offer than when the planner was last asked."""
+    if situation.profile is None or not _has_unused_cards(situation):
+        return False
+    return _digest(situation.inventory.hosts) != state.reviewed_room
+
+
+def _digest(facts: object) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
@@ -271,6 +283,6 @@ def _again(situation: Situation, decision: PolicyDecision) -> float | None:
     due += [since + times.slow for since in state.slow_since.values()]
     if state.changed_at is not None:
         due.append(state.changed_at + times.settle)
-    if _has_unused_cards(situation):
+    if _may_have_room(situation, state):
         due.append(state.reviewed_at + times.review)
     return min((time - situation.now for time in due if time > situation.now), default=None)

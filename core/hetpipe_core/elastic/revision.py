@@ -74,7 +74,7 @@ def revise(
     if best is None:
         return None
     selection = Selection(CostModel(problem), Partitioner(problem), Partitioner(problem))
-    best = selection.shortest_wave(best, NEAR_FOR_A_SHORTER_WAVE * speed(best))
+    best = selection._shortest_wave(best, NEAR_FOR_A_SHORTER_WAVE * speed(best))
     plan = _numbered(assemble(problem, best, []), situation.plan, staying, state)
     return RevisedPlan(plan, {device.id for device in spare if device.is_slow})
 

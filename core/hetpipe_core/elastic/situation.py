@@ -39,7 +39,7 @@ class PolicyTimes(NamedTuple):
     restart: float = 120
     """The least age of an attempt that is given up for a faster plan. It doubles with each such restart."""
     review: float = 300
-    """How often unused cards are looked at again, since their nodes' CPU and RAM may have come free."""
+    """How soon unused cards are looked at again when only their nodes' free CPU and RAM have changed."""
 
 
 @dataclass(frozen=True)

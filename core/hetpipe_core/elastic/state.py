@@ -46,6 +46,8 @@ class PolicyState(Record):
     """By stage."""
     reviewed: str = ""
     """A digest of the circumstances under which the planner was last asked."""
+    reviewed_room: str = ""
+    """The same of the nodes' free CPU and RAM, which change too often to be followed at once."""
     reviewed_at: float = 0.0
     changed_at: float | None = None
     """When the circumstances began to differ from those."""

@@ -15,6 +15,7 @@ from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.attempt import ATTEMPT_VERSION, HTTP_PORT
 from hetpipe_core.formats.plan import PLAN_VERSION
 from hetpipe_core.formats.profile import Division, Profile
+from hetpipe_core.formats.roster import ROSTER_VERSION
 from hetpipe_core.record import Record, added, check_format_version
 
 PROBING_VERSION = 1
@@ -78,7 +79,12 @@ class Formats(Record):
 
 def own_formats() -> Formats:
     """What this release reports about itself."""
-    return Formats(hetpipe=version("hetpipe"), spec_fields=list(ADDED_FIELDS), divisions=list(get_args(Division)))
+    return Formats(
+        hetpipe=version("hetpipe"),
+        spec_fields=list(ADDED_FIELDS),
+        divisions=list(get_args(Division)),
+        roster=ROSTER_VERSION,
+    )
 
 
 class Report(Record):

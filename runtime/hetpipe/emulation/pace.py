@@ -12,6 +12,9 @@ class Pace:
     `settle`, for work whose end no other process sees. Until then the device's clock runs ahead.
     """
 
+    throttle = 1.0
+    """A further factor for this whole process, by which tests and benchmarks slow a card down while it trains."""
+
     def __init__(self, slowdown: float) -> None:
         self._slowdown, self._overslept, self._ahead = slowdown, 0.0, 0.0
         self.start()
@@ -23,8 +26,8 @@ class Pace:
         self._began, self._cpu = self.now(), time.thread_time()
 
     def defer(self) -> None:
-        if self._slowdown > 1:
-            due = self._began + (time.thread_time() - self._cpu) * self._slowdown - self._overslept
+        if (slowdown := self._slowdown * self.throttle) > 1:
+            due = self._began + (time.thread_time() - self._cpu) * slowdown - self._overslept
             self._ahead, self._overslept = max(0.0, due - time.monotonic()), 0.0
         self.start()
 

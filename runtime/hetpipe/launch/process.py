@@ -36,7 +36,7 @@ def _run(attempt: Attempt, life: Lifecycle, grants: Grants) -> None:
     metrics = ProcessMetrics(attempt, life.name)
     if attempt.http_port is not None:
         listener = grants.http_listener or listen(attempt.coordinator_host, attempt.http_port)
-        life.spawn(lambda: serve_forever(listener, metrics.registry, lambda: life.progress))
+        life.spawn(lambda: serve_forever(listener, metrics.registry, attempt, life))
     stage = next((stage for stage in stage_ids(attempt.plan) if str(stage) == life.name), None)
     device = _take_device(attempt, stage, grants.card)
 

@@ -8,16 +8,29 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from multiprocessing.connection import Connection
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
-from typing import Any
+from queue import SimpleQueue
+from typing import Any, NamedTuple
 
 from hetpipe.checkpoint.files import writing
 from hetpipe.checkpoint.names import LOGS
+from hetpipe.emulation.pace import Pace
 from hetpipe.launch.local.fork_server import STOP_SIGNALS, fork_context
 from hetpipe.launch.process import Grants, run_process
 from hetpipe.lifecycle import Lifecycle
 from hetpipe_core.formats.attempt import Attempt, Outcome
+from hetpipe_core.formats.roster import Roster
+
+_rosters: SimpleQueue[Roster] = SimpleQueue()
+"""In a child: those that the launcher has sent."""
+
+
+class Throttle(NamedTuple):
+    """An emulated card has become this many times slower."""
+
+    factor: float
 
 
 class Child:
@@ -34,9 +47,16 @@ class Child:
         context = fork_context()
         self.name = name
         self.news, sender = context.Pipe(duplex=False)
-        with sender:
-            self.process = context.Process(target=_start, args=(work, arguments, sender, log, dict(os.environ)))
+        orders, self._orders = context.Pipe(duplex=False)
+        self._teller = ThreadPoolExecutor(1)
+        with sender, orders:
+            start = (work, arguments, sender, orders, log, dict(os.environ))
+            self.process = context.Process(target=_start, args=start)
             self.process.start()
+
+    def tell(self, order: Roster | Throttle) -> None:
+        """It never blocks, not even on a frozen process. An order to one that has ended is dropped."""
+        self._teller.submit(self._orders.send, order)
 
     def read(self) -> list[Any]:
         """The messages so far. If the process is gone, an Outcome that says how it ended comes last."""
@@ -61,14 +81,23 @@ class Child:
         self.kill()
         self.process.join()
         self.news.close()
+        self._teller.shutdown(cancel_futures=True)
+        self._orders.close()
 
 
 def train(send: Callable[[Any], None], attempt: Attempt, name: str, grants: Grants) -> None:
-    run_process(attempt, Lifecycle(name, send, send), grants)
+    life = Lifecycle(name, send, send)
+    life.rosters = _rosters
+    run_process(attempt, life, grants)
 
 
 def _start(
-    work: Callable[..., None], arguments: tuple[Any, ...], sender: Connection, log: Path, environment: dict[str, str]
+    work: Callable[..., None],
+    arguments: tuple[Any, ...],
+    sender: Connection,
+    orders: Connection,
+    log: Path,
+    environment: dict[str, str],
 ) -> None:
     os.setsid()
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
@@ -78,12 +107,18 @@ def _start(
         os.dup2(file.fileno(), sys.stdout.fileno())
         os.dup2(file.fileno(), sys.stderr.fileno())
     sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
-    threading.Thread(target=_end_with_launcher, daemon=True).start()
+    threading.Thread(target=_obey_launcher, args=(orders,), daemon=True).start()
     work(sender.send, *arguments)
 
 
-def _end_with_launcher() -> None:
+def _obey_launcher(orders: Connection) -> None:
+    """Takes its orders, and ends with it."""
     launcher = multiprocessing.parent_process()
     assert launcher is not None
-    launcher.join()
+    with contextlib.suppress(EOFError, OSError):
+        while launcher.sentinel not in wait([orders, launcher.sentinel]):
+            if isinstance(order := orders.recv(), Throttle):
+                Pace.throttle = order.factor
+            else:
+                _rosters.put(order)
     os.killpg(0, signal.SIGKILL)
