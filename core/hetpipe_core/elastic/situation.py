@@ -2,14 +2,16 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.attempt import Membership, Outcome, StageId, stage_ids
 from hetpipe_core.formats.plan import PLAN_VERSION, Plan, StagePlan, WorkerPlan
 from hetpipe_core.formats.profile import Profile
 from hetpipe_core.gpus import Inventory
-from hetpipe_core.planner.inputs.conditions import Links
+
+if TYPE_CHECKING:
+    from hetpipe_core.planner import Links
 
 Workers = dict[int, WorkerPlan]
 """By number."""
@@ -64,7 +66,7 @@ class Situation:
     """Of training, at the present speed."""
     may_restart: bool = True
     """False for a job that keeps no checkpoints."""
-    links: Links | None = None
+    links: "Links | None" = None
     extra_headroom: float = 0.0
     coordinator_nodes: Collection[str] | None = None
     plan_version: int = PLAN_VERSION
