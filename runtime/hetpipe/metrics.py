@@ -113,9 +113,8 @@ class JobMetrics:
         for name, value in list(progress.metrics.items())[:MAX_TASK_METRICS]:
             self._gauge("hetpipe_eval_metric", "The task's metrics on eval_data.", metric=name).set(value)
 
-    def show_clocks(self, clocks: Mapping[int, int] | list[int]) -> None:
+    def show_clocks(self, clocks: Mapping[int, int]) -> None:
         """By the numbers of the workers that train."""
-        clocks = dict(enumerate(clocks)) if isinstance(clocks, list) else clocks
         series = [({"worker": str(worker)}, float(clock)) for worker, clock in clocks.items()]
         self._replace("hetpipe_worker_clock", "Waves that a worker has pushed.", series)
         distance = max(clocks.values()) - min(clocks.values())

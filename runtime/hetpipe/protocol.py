@@ -6,23 +6,35 @@ The coordinator, in server 0, leads this conversation:
     Ready                    ->
                              <-  Part..., Begin
     Prepared                 ->
+                             <-  Generation (servers get it too)
+    Entered                  ->
                              <-  Train
     WaveReport               ->
                              <-  Verdict
                              <-  Hold
     Held                     ->
                              <-  Train (up to the most waves that any worker has begun)
+                             <-  Rest
+    Rested                   ->
                              <-  Order to evaluate
     EvaluationReport         ->
                              <-  Order to save
     Snapshotted              ->
-                             <-  Train
+                             <-  Train, or the next Generation
     Part..., Saved           ->  (in the background, on links of their own)
                              <-  Finish
     Finishing                ->
                              <-  Exit
 
-Pipelines drain only for an order. Every worker then holds the same weights, those after one complete wave.
+Pipelines drain only to rest. Every worker then holds the same weights, those after one complete wave.
+
+In an elastic attempt, a worker may come with `Ready` at any time, and a loss may break in anywhere:
+
+    Unreachable              ->
+                             <-  Exit, to the rest of the lost worker
+                             <-  Abandon
+    Abandoned                ->
+                             <-  Generation
 """
 
 from typing import Any, Literal
@@ -34,6 +46,7 @@ from hetpipe.data.facts import DataFacts
 from hetpipe.metrics import Activity
 from hetpipe.splitting.interface import Purpose, Value
 from hetpipe_core.formats.attempt import Outcome, Reason
+from hetpipe_core.formats.plan import Plan
 from hetpipe_core.formats.weight_source import WeightSource
 from hetpipe_core.wsp.samples import SampleRange
 
@@ -77,6 +90,7 @@ class Ready(Message):
     evaluates: bool
     saves: bool
     logs: bool
+    keeps_ema: bool
 
 
 class Part(Message):
@@ -86,13 +100,10 @@ class Part(Message):
 
 
 class Begin(Message):
-    """Where training starts, and what a checkpoint holds beside the tensors that were sent before this."""
+    """What a checkpoint holds beside the tensors that were sent before this."""
 
     offset: int
     total_samples: int | None
-    position: dict[str, Any]
-    """In the data, as `DataCursor` gives it."""
-    skips_left: int
     optimizer: dict[str, Any] = {}
     """By parameter name, flattened."""
     optimizer_extra: Any = None
@@ -105,11 +116,52 @@ class Prepared(Message):
     """Whether its optimizer has any parameters."""
 
 
+# Changing members
+
+
+class Generation(Message):
+    """Members must drop their links to the servers and open those of this plan. Waves count from 0 again."""
+
+    number: int
+    plan: Plan
+    offset: int
+    position: dict[str, Any]
+    """In the data, as `DataCursor` gives it."""
+    skips_left: int
+    levels: bool
+    """Under WSP: whether every worker must take the first one's weights, through the servers."""
+
+
+class Entered(Message):
+    generation: int
+
+
+class Unreachable(Message):
+    """A link has broken, or its peer has gone silent."""
+
+    peer: str
+    message: str
+    silent: bool = False
+    generation: int | None = None
+    """Set for a link that lasts only for one."""
+
+
+class Abandon(Message):
+    """A member is lost, so no more waves will be merged. Each pipeline must drain by itself."""
+
+
+class Abandoned(Message):
+    """A first stage says so once its pipeline is empty, and the others at once."""
+
+    merged: int
+    """The minibatch up to which the stage's weights include every worker's updates."""
+
+
 # Training
 
 
 class Train(Message):
-    """First stages may train until the attempt has this many waves."""
+    """First stages may train until the generation has this many waves."""
 
     waves: int
 
@@ -179,11 +231,18 @@ class Verdict(Message):
 # At rest
 
 
-class Order(Message):
-    """Stages must come to rest after this many waves, and then do this."""
+class Rest(Message):
+    """Stages must come to rest after this many waves. That takes every member, whereas an `Order` takes one worker."""
 
-    to: Literal["evaluate", "save"]
     clock: int
+
+
+class Rested(Message):
+    pass
+
+
+class Order(Message):
+    to: Literal["evaluate", "save"]
 
 
 class Interrupt(Message):
@@ -221,7 +280,7 @@ class Saved(Message):
 
 
 class Stop(Message):
-    """A process got SIGTERM, so the job must checkpoint and end."""
+    """A process got SIGTERM, so the job must checkpoint and end, or its worker must leave."""
 
 
 class Notice(Message):

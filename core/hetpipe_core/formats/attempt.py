@@ -31,6 +31,12 @@ class StageId(NamedTuple):
     def __str__(self) -> str:
         return f"stage-{self.worker}-{self.stage}"
 
+    @classmethod
+    def parse(cls, process: str) -> "StageId | None":
+        """None for a server."""
+        role, *numbers = process.split("-")
+        return cls(*map(int, numbers)) if role == "stage" else None
+
 
 def server_name(index: int) -> str:
     return f"server-{index}"

@@ -32,6 +32,7 @@ class Rules:
 
     @classmethod
     def of(cls, plan: Plan, worker: int = 0) -> "Rules":
+        """For the worker in this place of the plan."""
         sync, microbatches = plan.sync, plan.workers[worker].microbatches
         synchronous = sync.mode == "synchronous"
         return cls(plan.in_flight, sync.wave_length, sync.clock_distance, synchronous, sync.staggered, microbatches)
@@ -83,7 +84,7 @@ class Rules:
 class Pass(NamedTuple):
     direction: Literal["forward", "backward"]
     microbatch: int
-    """Counted from 1 over the whole attempt. Where minibatches are not split, it is the minibatch's number."""
+    """Counted from 1 over the whole generation. Where minibatches are not split, it is the minibatch's number."""
 
 
 @dataclass

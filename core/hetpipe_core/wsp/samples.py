@@ -37,7 +37,7 @@ def total_samples(spec: JobSpec, epoch_size: int) -> int:
 
 @dataclass(frozen=True)
 class SampleSchedule:
-    """Which samples each minibatch of one attempt gets, from offset `start` up to `total`."""
+    """Which samples each minibatch of one generation gets, from offset `start` up to `total`."""
 
     epoch_size: int
     start: int
@@ -64,7 +64,7 @@ class SampleSchedule:
         return self._first_epoch_waves + epochs * self._epoch_waves + ceil_div(rest, self.samples_per_wave)
 
     def wave(self, wave: int) -> SampleRange:
-        """The samples of all workers in a wave of this attempt, counted from 0."""
+        """The samples of all workers in a wave of this generation, counted from 0."""
         if wave < self._first_epoch_waves:
             offset = self.start + wave * self.samples_per_wave
         else:

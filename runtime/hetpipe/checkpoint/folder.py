@@ -124,6 +124,11 @@ class OutputFolder:
         self._prune()
         return saved
 
+    def discard(self, writer: CheckpointWriter) -> None:
+        """For a checkpoint that will never be whole."""
+        with suppress(Failure, OSError):  # a later checkpoint removes what is left
+            remove_folder(writer.path, SUMS_FILE)
+
     def _next_name(self) -> str:
         return f"{max(map(number_of, numbered_folders(self._checkpoints)), default=0) + 1:06d}"
 

@@ -1,6 +1,6 @@
-"""Leads an attempt from server 0: when to train, evaluate, checkpoint and end.
+"""Leads an attempt from server 0: who takes part, and when to train, evaluate, checkpoint and end.
 
-Start with `coordinator`. It talks through `members`, joins reports in `waves`, and keeps count in `progress`.
-`agreement` and `resuming` start an attempt, `intervals` and `criterion` say what is due, and `saving`
-takes checkpoints.
+Start with `coordinator`, which talks through `members`. `course` follows the job through its `waves`, and `progress`
+keeps count. `joining` starts workers, with `agreement` and `resuming`, and `changes` deals with those that leave.
+`intervals` and `criterion` say what is due, and `checkpoints` has `saving` take one.
 """

@@ -1,255 +1,320 @@
 """Leads an attempt from server 0. `hetpipe.protocol` shows its conversation with the stages."""
 
-import threading
+from collections.abc import Callable
 from typing import Any
 
 from hetpipe.checkpoint.folder import OutputFolder
 from hetpipe.checkpoint.format import History
-from hetpipe.checkpoint.logs import ProcessLogs
 from hetpipe.checkpoint.results import write_results
-from hetpipe.coordinator.agreement import check_checkpoint_fits, check_stages_agree
+from hetpipe.coordinator.agreement import check_checkpoint_fits
+from hetpipe.coordinator.changes import Changes
+from hetpipe.coordinator.checkpoints import Checkpoints
+from hetpipe.coordinator.course import Course
 from hetpipe.coordinator.criterion import Criterion
 from hetpipe.coordinator.intervals import NEVER, Intervals
-from hetpipe.coordinator.members import Members
+from hetpipe.coordinator.joining import Joining
+from hetpipe.coordinator.members import Kind, Members
 from hetpipe.coordinator.progress import ProgressTracker
-from hetpipe.coordinator.resuming import check_cuts_kept, send_checkpoint
-from hetpipe.coordinator.saving import Committed, Saver
-from hetpipe.coordinator.waves import WaveReports
+from hetpipe.coordinator.saving import Saver
 from hetpipe.data.cursor import DataCursor
+from hetpipe.failures import Failure
 from hetpipe.lifecycle import Lifecycle
 from hetpipe.metrics import JobMetrics, ProcessMetrics
 from hetpipe.protocol import (
+    Abandon,
+    Abandoned,
     Begin,
+    Entered,
     EvaluationReport,
     Exit,
     Fail,
     Finish,
     Finishing,
+    Generation,
     Held,
     Hold,
     Interrupt,
+    Message,
     Notice,
     Order,
-    Prepared,
-    Ready,
     Reposition,
+    Rest,
+    Rested,
     Row,
     Stop,
     Train,
-    WaveReport,
 )
-from hetpipe.transport.mesh import Mesh
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.formats.attempt import Outcome, Reason, stage_ids
+from hetpipe_core.formats.attempt import COORDINATOR, Outcome, Reason, process_names, saving_stages, stage_ids
+
+Action = Callable[[], None]
 
 
 class Coordinator:
-    """Making one checks what the stages have built, and tells them where to begin."""
+    """It has one thread, and learns of everything through `Members`. So a test can play any order of events to it.
 
-    def __init__(
-        self, folder: OutputFolder, logs: ProcessLogs, life: Lifecycle, mesh: Mesh, metrics: ProcessMetrics
-    ) -> None:
-        self._folder, self._life, self._spec, self._plan = folder, life, folder.attempt.spec, folder.attempt.plan
-        self._metrics = JobMetrics(metrics, folder.attempt)
-        self._reports = WaveReports(self._plan)
-        self._stopping = self._writing = False
-        self._failure: Outcome | None = None
-        """The user's code has failed. The job ends with this once it has saved what it can."""
-        self._members = members = Members(self._plan, mesh, logs.add)
+    Making one waits for the stages, checks what they have built, and tells them where to begin.
+    """
+
+    def __init__(self, folder: OutputFolder, life: Lifecycle, members: Members, metrics: ProcessMetrics) -> None:
+        attempt, spec = folder.attempt, folder.attempt.spec
+        self._folder, self._life, self._members, self._spec = folder, life, members, spec
+        self._synchronous = attempt.plan.sync.mode == "synchronous"
+        self._stopping = self._at_rest = False
+        self._unlevelled = False
+        """Whether the workers' weights may differ although they rest, so that they must take the first one's."""
+        self._redone = 0
+        self._entering: set[str] = set()
+        self._stages = [str(stage) for stage in stage_ids(attempt.plan)]
+        self._first_stages: list[str] = []
+
+        warnings: list[str] = []
+        saved = folder.resume_point(warnings.append)
+        history = saved.state.history if saved else History()
+        self._rule = saved.state.rule if saved else None
+        self._progress = progress = ProgressTracker(history, folder, life, JobMetrics(metrics, attempt), self._log_row)
+        self._changes = Changes(attempt, members, progress)
+        self._generations = self._changes.generations
+        self._joining = Joining(members, self._changes, life.spawn)
+        self._saver = Saver(folder, members, life.spawn)
+        self._changes.on_departure = self._on_departure
         members.on(Stop, self._on_stop)
+        members.on(Notice, lambda notice: progress.warn(notice.text))
+        members.on(Entered, self._on_entered)
 
-        self._warnings: list[str] = []
-        self._saved = saved = folder.resume_point(self._warnings.append)
-        self._newest = history = saved.state.history if saved else History()
-        """That of the newest checkpoint, even if it is still being written."""
-        ready = members.gather(members.stages, Ready)
-        self._task = ready[members.stages[0]]
-        self._begin(ready, history)
-        self._criterion = Criterion(self._spec, self._task.evaluates)
-        self._intervals = Intervals(self._spec, self._task.evaluates, history)
-        self._saver = Saver(folder, mesh, members, ready)
-        self._progress = ProgressTracker(history, folder, life, self._metrics, self._pass_to_task)
-        members.on(Notice, lambda notice: self._progress.warn(notice.text))
-        members.on(WaveReport, self._on_wave)
-        members.on(Committed, self._on_committed)
-
-    def run(self, seeded: threading.Event) -> None:
-        self._await_stages(seeded)
+        ready = self._joining.await_first(self._stages)
+        self._task = next(iter(ready.values()))
+        assert (data := self._task.data) is not None
+        if saved is not None:
+            check_checkpoint_fits(saved, ready, spec, attempt.plan)
+        position = saved.state.data if saved else None
+        cursor = DataCursor(spec, attempt.plan, data, history.samples, position, resumed=saved is not None)
+        for warning in (*warnings, *data.notices, *cursor.notices):
+            progress.warn(warning)
+        self._course = Course(spec, cursor, members, self._changes, progress)
+        self._criterion = Criterion(spec, self._task.evaluates)
+        self._intervals = Intervals(spec, self._task.evaluates, history)
+        self._checkpoints = Checkpoints(saved, self._saver, members, self._intervals, progress)
+        self._checkpoints.on_committed = self._on_committed
         # Release 1 wrote its last checkpoint before its last evaluation.
-        self._evaluate_and_save(force=self._saved is not None and self._saved.state.format_version == 1)
-        while not self._over():
-            self._train()
-            self._evaluate_and_save()
-        while self._writing:
-            self._members.listen()
-        if self._failure is not None:
-            self._fail(self._failure)
+        self._evaluate_at = history.samples if saved and saved.state.format_version == 1 else None
+        self._total = cursor.total
+        self._joining.hand_out(saved, Begin(offset=history.samples, total_samples=self._total), attempt.plan)
+
+    def run(self) -> None:
+        self._start()
+        while action := self._next_action():
+            action()
+        self._changes.needs_workers = False
+        if self._course.failure is not None:
+            self._fail(self._course.failure)
         self._finish("Stopped" if self._stopping else "Succeeded")
 
-    def _begin(self, ready: dict[str, Ready], history: History) -> None:
-        spec, plan, saved, data = self._spec, self._plan, self._saved, self._task.data
-        assert data is not None
-        check_stages_agree(ready)
-        if saved is not None:
-            check_checkpoint_fits(saved, ready, spec, plan)
-            check_cuts_kept(saved, plan, ready)
-        position = saved.state.data if saved else None
-        self._cursor = cursor = DataCursor(spec, plan, data, history.samples, position, resumed=saved is not None)
-        self._warnings += [*data.notices, *cursor.notices]
-        begin = Begin(
-            offset=history.samples,
-            total_samples=cursor.total,
-            position=cursor.position(),
-            skips_left=self._skips_left(history),
-        )
-        for stage in stage_ids(plan):
-            link = self._members.links[str(stage)]
-            if saved is None:
-                link.send(begin)
-            else:
-                send_checkpoint(saved, plan, stage, ready[str(stage)], begin, link)
+    def _next_action(self) -> Action | None:
+        """The most urgent one. Each returns early if a member is lost meanwhile."""
+        generations, checkpoints, joining = self._generations, self._checkpoints, self._joining
+        listen = self._members.listen
+        if generations.broken:
+            return self._recover
+        if self._evaluation_due():  # before the checkpoint, so that this holds it
+            return self._evaluate if self._at_rest else self._rest
+        wanted = self._over() or generations.waiting or self._joiner_needs_state()
+        if checkpoints.due or (wanted and checkpoints.has_news):
+            if checkpoints.writing or joining.receiving:
+                return listen
+            return self._checkpoint if self._at_rest else self._rest
+        if self._over():
+            return listen if checkpoints.writing else None
+        if joining.awaiting and not (checkpoints.writing or checkpoints.has_news):
+            return self._hand_out
+        if self._synchronous and (joining.awaiting or joining.receiving):
+            return listen  # a step now would leave the joiner behind
+        if generations.change_due:
+            if checkpoints.writing and generations.leaving.intersection(map(str, saving_stages(self._plan))):
+                return listen  # it is still sending its part
+            return self._change if self._at_rest else self._rest
+        return listen if generations.waiting else self._train
 
-    def _await_stages(self, seeded: threading.Event) -> None:
-        members, progress = self._members, self._progress
-        if not any(answer.trains for answer in members.gather(members.everyone, Prepared).values()):
+    def _start(self) -> None:
+        first, generations, progress = set(process_names(self._folder.attempt.plan)), self._generations, self._progress
+        generations.prepare(COORDINATOR)
+        while first.intersection(generations.starting):
+            self._members.listen()
+        if not self._joining.trains:
             raise HetPipeError("Task.optimizer optimizes none of the model's trainable parameters")
-        seeded.wait()
-        self._life.on_sigterm = lambda: members.put(Stop())
-        members.tell(members.everyone, Train(waves=0))  # from here on, SIGTERM to any process asks for a checkpoint
-        on = f"{len(self._plan.workers)} worker(s) of {len(self._plan.stages)} stage(s) in all"
-        progress.add_event("resumed" if self._saved else "started", f"Training on {on}")
-        if self._saved is not None and self._over():
-            self._warnings.append(
+        self._life.on_sigterm = lambda: self._members.put(Stop())
+        self._change()
+        saved, plan = self._checkpoints.saved, generations.plan
+        on = f"{len(plan.workers)} worker(s) of {len(plan.stages)} stage(s) in all"
+        progress.begin("resumed" if saved else "started", f"Training on {on}", self._course.cursor.total)
+        if saved is not None and self._trained():
+            progress.warn(
                 f"There is nothing left to train: the job had ended after {progress.history.samples:,} samples. "
                 "To go on, raise spec.epochs or spec.minibatches, or spec.evaluation.patience if that ended it."
             )
-        for warning in self._warnings:
-            progress.warn(warning)
-        progress.training, progress.total_samples = True, self._cursor.total
-        progress.show()
-        self._metrics.show_checkpoint()
 
     def _over(self) -> bool:
-        return self._stopping or self._failure is not None or self._trained()
+        return self._stopping or self._course.failure is not None or self._trained()
 
     def _trained(self) -> bool:
-        return self._cursor.finished or self._criterion.lost_patience(self._progress.history.evaluations)
+        return self._course.cursor.finished or self._criterion.lost_patience(self._progress.history.evaluations)
 
-    def _skips_left(self, history: History) -> int:
-        return max(0, (self._spec.skip_minibatches or 0) - history.skipped)
+    def _joiner_needs_state(self) -> bool:
+        """Under WSP any checkpoint that is under way will do, since the weights come from the servers."""
+        busy = self._checkpoints.writing or self._joining.receiving
+        return self._joining.awaiting and (self._synchronous or not busy)
+
+    def _ask(self, names: list[str], question: Message, kind: type[Kind]) -> dict[str, Kind]:
+        """For answers that need all members, and so may never come once one is lost."""
+        return self._members.ask(names, question, kind, unless=lambda: self._generations.broken)
+
+    def _await(self, condition: Callable[[], bool]) -> None:
+        while not (condition() or self._generations.broken):
+            self._members.listen()
 
     def _train(self) -> None:
         """Train until something falls due, and wait for the waves that are under way."""
-        members, reports, cursor = self._members, self._reports, self._cursor
+        members, course, cursor = self._members, self._course, self._course.cursor
         if cursor.stale:
-            members.tell(members.first_stages, Reposition(position=cursor.renew()))
+            members.tell(self._first_stages, Reposition(position=cursor.renew()))
         offset = min(self._intervals.next_pause(self._progress.history), cursor.total or NEVER)
-        waves = max(cursor.waves_to(offset), reports.complete + 1)
-        self._progress.start_stopwatch()
-        members.tell(members.first_stages, Train(waves=waves))
-        while reports.complete < waves and not (self._over() or cursor.stale or self._checkpoint_due()):
-            members.listen()
-        if reports.complete < waves:
-            members.tell(members.first_stages, Hold())
-            waves = max(answer.waves for answer in members.gather(members.first_stages, Held).values())
-            members.tell(members.first_stages, Train(waves=waves))
-        while reports.complete < waves:
-            members.listen()
+        waves = max(cursor.waves_to(offset), course.waves + 1)
+        self._at_rest = False
+        course.resume()
+        members.tell(self._first_stages, Train(waves=waves))
+        self._await(lambda: course.waves == waves or self._must_pause())
+        if course.waves < waves and not self._generations.broken:
+            held = self._ask(self._first_stages, Hold(), Held)
+            if self._generations.broken:
+                return
+            waves = max(answer.waves for answer in held.values())
+            members.tell(self._first_stages, Train(waves=waves))
+        self._await(lambda: course.waves == waves)
 
-    def _on_wave(self, report: WaveReport) -> None:
-        """After a failure nothing more is counted, so that a checkpoint goes on from the last good wave."""
-        wave = self._reports.add(report)
-        self._metrics.show_clocks(self._reports.clocks)
-        if wave is None:
-            return
+    def _must_pause(self) -> bool:
+        due = self._checkpoints.due or self._generations.change_due or self._joiner_needs_state()
+        return due or self._over() or self._course.cursor.stale
+
+    def _rest(self) -> None:
+        self._ask(self._stages, Rest(clock=self._course.waves), Rested)
+        self._at_rest = not self._generations.broken
+
+    def _evaluation_due(self) -> bool:
         history = self._progress.history
-        if self._failure is None and (too_many := wave.troubles[self._skips_left(history) :]):
-            self._failure = self._advised(too_many[0].outcome)
-        steps = self._failure is None and self._plan.sync.mode == "synchronous"
-        for name, verdict in wave.verdicts(history.samples, wave.joint_step() if steps else None).items():
-            self._members.links[name].send(verdict)
-        if self._failure is None:
-            firsts = [stages[0] for stages in wave.workers]
-            samples = self._cursor.add_wave([each.samples for each in firsts], [each.data_state for each in firsts])
-            self._progress.total_samples = self._cursor.total
-            self._progress.add_wave(wave, samples.size, self._cursor.minibatches_in(samples))
-
-    def _advised(self, outcome: Outcome) -> Outcome:
-        allowed = self._spec.skip_minibatches
-        advice = f"spec.skipMinibatches ({allowed}) is used up" if allowed else "spec.skipMinibatches would skip it"
-        message = f"{outcome.message}; {advice}"
-        traceback = outcome.traceback and f"{outcome.traceback}{message}\n"
-        return outcome.model_copy(update={"message": message, "traceback": traceback})
-
-    def _on_stop(self, _: Stop) -> None:
-        self._stopping = True
-        self._members.tell(self._members.first_stages, Interrupt())
-
-    def _pass_to_task(self, row: dict[str, Any]) -> None:
-        if self._task.logs and self._life.on_parting is None:
-            self._members.tell(self._members.stages[:1], Row(row=row))
-
-    def _evaluate_and_save(self, force: bool = False) -> None:
-        """The evaluation comes first, so that the checkpoint holds it."""
-        due = self._intervals.evaluation_due(self._progress.history, force or self._cursor.finished)
-        best = due and not (self._stopping or self._failure) and self._evaluate()
-        keep = bool(best and self._spec.checkpoint.keep_best)
-        if keep or self._over() or self._checkpoint_due():
-            self._checkpoint(keep)
-
-    def _evaluate(self) -> bool:
-        """Returns whether it is the best so far. A stop cuts it short."""
-        members, progress = self._members, self._progress
-        members.tell(members.stages, Order(to="evaluate", clock=self._reports.complete))
-        answers = members.gather(members.stages, EvaluationReport).values()
-        self._failure = next((answer.failure for answer in answers if answer.failure), None)
-        if self._stopping or self._failure:
+        if self._stopping or self._course.failure:
             return False
+        ended = self._course.cursor.finished or self._evaluate_at == history.samples
+        return self._intervals.evaluation_due(history, ended)
+
+    def _evaluate(self) -> None:
+        """A stop cuts it short. So does a loss, after which the others share the data out again."""
+        progress = self._progress
+        answers = self._members.ask(self._stages, Order(to="evaluate"), EvaluationReport).values()
+        self._course.failure = next((answer.failure for answer in answers if answer.failure), None)
+        if self._stopping or self._course.failure or self._generations.broken:
+            return
         self._criterion.check(list(dict.fromkeys(name for answer in answers for name in answer.metrics)))
         evaluation = progress.evaluation_of(answers)
         best = self._criterion.since_best([*progress.history.evaluations, evaluation]) == 0
         progress.add_evaluation(evaluation, best)
-        return best
+        if best and self._spec.checkpoint.keep_best:
+            self._checkpoints.best_at = evaluation.samples
 
-    def _checkpoint_due(self) -> bool:
-        return self._intervals.checkpoint_due(self._progress.history)
+    def _checkpoint(self) -> None:
+        self._checkpoints.take(self._plan, self._joining.ready, self._course.cursor.position())
 
-    def _checkpoint(self, best: bool) -> None:
-        now, newest = self._progress.history, self._newest
-        has_news = now.samples > newest.samples or (now.samples and now.evaluations != newest.evaluations)
-        if not (best or has_news):
-            return
-        while self._writing:
-            self._members.listen()
-        self._progress.add_event("checkpoint", f"Checkpoint after {now.samples:,} samples")
-        self._writing, self._newest = True, self._progress.history
-        self._intervals.note_checkpoint(now)
-        self._saver.begin(self._reports.complete, self._newest, self._cursor.position(), best)
+    def _hand_out(self) -> None:
+        saved = self._checkpoints.saved
+        offset = saved.state.history.samples if saved else 0
+        self._joining.hand_out(saved, Begin(offset=offset, total_samples=self._total))
 
-    def _on_committed(self, committed: Committed) -> None:
-        self._saved, self._writing = committed.checkpoint, False
-        self._intervals.note_written(committed.seconds)
-        self._progress.add_checkpoint(self._newest.samples)
+    def _recover(self) -> None:
+        """Deal again whatever some worker's weights may lack. The next generation then starts from the first one's."""
+        answers = self._members.ask(self._stages, Abandon(), Abandoned)
+        self._redone += self._course.go_back(min(answer.merged for answer in answers.values()))
+        self._unlevelled |= not self._at_rest
+        self._change()
+
+    def _change(self) -> None:
+        """Begin a generation. The stages must be at rest, or have abandoned the last one."""
+        generations, course = self._generations, self._course
+        plan = self._changes.begin()
+        self._plan = plan = plan if self._rule is None else plan.under_rule(self._spec, self._rule)
+        course.begin_generation(plan)
+        self._stages = [str(stage) for stage in stage_ids(plan)]
+        self._first_stages = [str(stage) for stage in stage_ids(plan) if stage.stage == 0]
+        self._unlevelled |= generations.has_newcomers
+        self._entering, self._at_rest = set(generations.active), False
+        generation = Generation(
+            number=generations.number,
+            plan=plan,
+            offset=self._progress.history.samples,
+            position=course.cursor.position(),
+            skips_left=course.skips_left,
+            levels=self._unlevelled,
+        )
+        self._members.tell(generations.active, generation)
+        self._await(lambda: not self._entering)
+        if not generations.broken:
+            self._changes.enter(self._redone)
+            self._at_rest, self._unlevelled, self._redone = True, False, 0
+
+    def _on_entered(self, entered: Entered) -> None:
+        if entered.generation == self._generations.number:
+            self._entering.discard(entered.sender)
+
+    def _on_committed(self) -> None:
+        if self._joining.awaiting and not (self._synchronous or self._over()):
+            self._hand_out()
+
+    def _on_departure(self, processes: list[str]) -> None:
+        self._joining.forget(processes)
+        self._saver.stop_awaiting(processes)
+        if self._generations.broken:
+            self._members.tell(self._first_stages, Interrupt())
+        if self._generations.must_stop:
+            self._stop()
+
+    def _on_stop(self, stop: Stop) -> None:
+        """In an elastic attempt, a member that is told to stop leaves alone if the others can carry the job on."""
+        alone = self._folder.attempt.elastic and bool(stop.sender)
+        if alone:
+            self._changes.release(stop.sender)
+        if not alone or self._generations.must_stop:
+            self._stop()
+
+    def _stop(self) -> None:
+        self._stopping = True
+        self._members.tell(self._first_stages, Interrupt())
+
+    def _log_row(self, row: dict[str, Any]) -> None:
+        if self._task.logs and self._life.on_parting is None:
+            self._members.tell(self._generations.senior[:1], Row(row=row))
 
     def _fail(self, outcome: Outcome) -> None:
+        """The stage's end brings this process down, as a consequence and not a cause."""
         self._progress.add_event("failed", outcome.message)
         self._progress.close()
+        if outcome.process not in self._generations:
+            self._life.exit(outcome.model_copy(update={"process": COORDINATOR}))
         self._members.tell([outcome.process], Fail(outcome=outcome))
-        threading.Event().wait()  # that stage's end brings this process down, as a consequence and not a cause
+        while outcome.process in self._generations:
+            self._members.listen()
+        raise Failure("PeerLost", f"{outcome.process} has failed", outcome.process)
 
     def _finish(self, reason: Reason) -> None:
         """The others end first, so their devices are free while the results are written."""
-        members, progress = self._members, self._progress
-        if reason == "Succeeded" and self._saved is None:
+        members, progress, saved = self._members, self._progress, self._checkpoints.saved
+        if reason == "Succeeded" and saved is None:
             raise HetPipeError("Task.data gave no samples")
-        if reason == "Succeeded" and not self._cursor.finished:
+        if reason == "Succeeded" and not self._course.cursor.finished:
             progress.add_event("patience", f"{self._criterion.name} has stopped improving (spec.evaluation.patience)")
         progress.add_event("finished" if reason == "Succeeded" else "stopped", f"{progress.history.samples:,} samples")
-        members.tell(members.everyone, Finish(reason=reason))
-        members.gather(members.everyone, Finishing)
+        active = [name for name in self._generations.active if name != COORDINATOR]
+        members.ask(active, Finish(reason=reason), Finishing)
         self._life.on_parting = lambda: None
-        members.tell(members.everyone, Exit(reason=reason))
-        if reason == "Succeeded" and self._saved is not None:
-            write_results(self._folder, self._saved, progress.summary(), self._task.saves)
+        members.tell([name for name in self._generations.processes if name != COORDINATOR], Exit(reason=reason))
+        if reason == "Succeeded" and saved is not None:
+            write_results(self._folder, saved, progress.summary(), self._task.saves)
         progress.close()
         self._life.end(reason)

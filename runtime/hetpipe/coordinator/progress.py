@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from hetpipe.checkpoint.folder import OutputFolder
@@ -12,7 +12,8 @@ from hetpipe.lifecycle import Lifecycle
 from hetpipe.metrics import JobMetrics
 from hetpipe.protocol import EvaluationReport, Total
 from hetpipe.reporting.history import HistoryLog
-from hetpipe_core.formats.attempt import Progress
+from hetpipe_core.formats.attempt import Membership, Progress
+from hetpipe_core.formats.plan import Plan
 
 SPEED_WAVES = 16
 MOST_WARNINGS = 20
@@ -32,18 +33,33 @@ class ProgressTracker:
     ) -> None:
         self.history = history
         self.total_samples: int | None = None
-        self.training = False
+        self._folder = folder
+        self._membership: Membership | None = None
         self._life, self._metrics, self._on_row = life, metrics, on_row
         self._warnings: list[str] = []
         self._checkpoint_samples = history.samples or None
         self._recent = deque([(history.seconds, history.samples)], maxlen=SPEED_WAVES + 1)
         self._since = time.monotonic()
-        self._log = HistoryLog(folder, folder.attempt.spec, folder.attempt.job, history.rows, self.warn)
+        self._furthest = history.samples
+        """Waves that are trained again get no second row, so that the rows' samples never fall."""
+        self._log: HistoryLog | None = None
+        self._early: list[dict[str, Any]] = []
+
+    def begin(self, event: str, message: str, total_samples: int | None) -> None:
+        """Training begins. Until now the history was left as it was, in case the attempt is refused."""
+        attempt, self.total_samples = self._folder.attempt, total_samples
+        self._log = HistoryLog(self._folder, attempt.spec, attempt.job, self.history.rows, self.warn)
+        self.add_event(event, message)
+        for fields in self._early:
+            self._add_row(**fields)
+        self.show()
+        self._metrics.show_checkpoint()
 
     def start_stopwatch(self) -> None:
         self._since = time.monotonic()
 
-    def add_wave(self, wave: Wave, samples: int, minibatches: int) -> None:
+    def add_wave(self, wave: Wave, samples: int, minibatches: int) -> float:
+        """Returns the seconds that it took."""
         now, was = time.monotonic(), self.history
         took, self._since = now - self._since, now
         self._update(
@@ -55,7 +71,8 @@ class ProgressTracker:
         )
         self._recent.append((self.history.seconds, self.history.samples))
         self._metrics.samples.inc(samples)
-        if samples:
+        if self.history.samples > self._furthest:
+            self._furthest = self.history.samples
             self._add_row(
                 minibatches=self.history.minibatches,
                 loss=wave.loss,
@@ -67,6 +84,24 @@ class ProgressTracker:
         for trouble in wave.troubles:
             self.warn(f"Skipped a minibatch: {trouble.outcome.message}", "skipped")
         self.show()
+        return took
+
+    def go_back(self, earlier: History) -> None:
+        """The waves since then will be trained again. The time that they took is spent."""
+        self._update(samples=earlier.samples, minibatches=earlier.minibatches, skipped=earlier.skipped)
+
+    def add_generation(self, number: int, plan: Plan) -> None:
+        self._recent = deque([(self.history.seconds, self.history.samples)], maxlen=SPEED_WAVES + 1)
+        self._metrics.show_generation(number, plan)
+
+    def show_membership(self, membership: Membership) -> None:
+        if membership != self._membership:
+            self._membership = membership
+            self._metrics.show_slowdowns(membership.slowdowns)
+            self.show()
+
+    def show_clocks(self, clocks: Mapping[int, int]) -> None:
+        self._metrics.show_clocks(clocks)
 
     def evaluation_of(self, answers: Iterable[EvaluationReport]) -> Evaluated:
         losses, metrics = [], defaultdict(list)
@@ -87,10 +122,11 @@ class ProgressTracker:
         self._checkpoint_samples = samples
         self._metrics.show_checkpoint()
         self.show()
-        self._log.flush()
+        if self._log is not None:
+            self._log.flush()
 
-    def add_event(self, event: str, message: str) -> None:
-        self._add_row(event=event, message=message)
+    def add_event(self, event: str, message: str, **fields: Any) -> None:
+        self._add_row(event=event, message=message, **fields)
 
     def warn(self, text: str, event: str = "warning") -> None:
         """Several stages may give the same warning, which is shown once."""
@@ -102,7 +138,8 @@ class ProgressTracker:
         self.show()
 
     def close(self) -> None:
-        self._log.close()
+        if self._log is not None:
+            self._log.close()
 
     def summary(self) -> dict[str, Any]:
         history = self.history
@@ -113,7 +150,9 @@ class ProgressTracker:
         return summary
 
     def show(self) -> None:
-        if not self.training:
+        if self._log is None:
+            if self._membership is not None:
+                self._life.show(Progress(membership=self._membership))
             return
         history = self.history
         (began, before), (ended, after) = self._recent[0], self._recent[-1]
@@ -130,12 +169,16 @@ class ProgressTracker:
             metrics=evaluated.metrics if evaluated else {},
             checkpoint_samples=self._checkpoint_samples,
             warnings=self._warnings,
+            membership=self._membership,
         )
         self._metrics.show_progress(progress)
         self._life.show(progress)
 
     def _add_row(self, **fields: Any) -> None:
-        row = {"samples": self.history.samples, "seconds": self.history.seconds}
+        if self._log is None:
+            self._early.append(fields)
+            return
+        row = {"samples": self._furthest, "seconds": self.history.seconds}
         row |= {name: value for name, value in fields.items() if value is not None}
         self._on_row(row)
         self._log.add(row)

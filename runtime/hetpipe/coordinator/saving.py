@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from hetpipe.checkpoint.folder import OutputFolder
@@ -12,8 +13,9 @@ from hetpipe.checkpoint.reader import SavedCheckpoint
 from hetpipe.checkpoint.writer import CheckpointWriter
 from hetpipe.coordinator.members import Members
 from hetpipe.protocol import Message, Order, Part, Ready, Saved, Snapshotted
-from hetpipe.transport.mesh import Mesh
-from hetpipe_core.formats.attempt import StageId, saving_stages
+from hetpipe.transport.mesh import Spawn
+from hetpipe_core.formats.attempt import StageId, saving_stages, stage_ids
+from hetpipe_core.formats.plan import Plan
 from hetpipe_core.formats.weight_source import WeightSource
 
 
@@ -21,68 +23,95 @@ class Committed(Message):
     """Passes only from the thread that wrote a checkpoint to the coordinator's own."""
 
     checkpoint: Any
+    """None if a stage was lost before it had sent its part."""
     seconds: float
 
 
 @dataclass
 class _Draft:
     writer: CheckpointWriter
+    plan: Plan
     state: CheckpointState
     best: bool
+    awaited: set[str]
+    """The stages that have more to send, and "" until all have taken their snapshots."""
     began: float = field(default_factory=time.monotonic)
-    snapshotted: threading.Event = field(default_factory=threading.Event)
     saved: dict[str, Saved] = field(default_factory=dict)
+    writing: int = 0
+    """How many parts are being written."""
 
 
 class Saver:
     """One checkpoint is under way at a time. Its parts are written in the threads of their links, so a slow disk slows
     the senders instead of filling the memory."""
 
-    def __init__(self, folder: OutputFolder, mesh: Mesh, members: Members, ready: Mapping[str, Ready]) -> None:
-        self._folder, self._members, self._ready = folder, members, list(ready.values())
-        self._plan = folder.attempt.plan
+    def __init__(self, folder: OutputFolder, members: Members, spawn: Spawn) -> None:
+        self._folder, self._members, self._spawn = folder, members, spawn
         self._lock = threading.Lock()
-        self._draft: _Draft
-        mesh.receive("checkpoint", self._on_arrival)
+        self._draft: _Draft | None = None
+        members.on_checkpoint = self._on_arrival
 
-    def begin(self, clock: int, history: History, position: dict[str, Any], best: bool) -> None:
-        """Returns once training may go on. `Committed` comes to the members later."""
-        members = self._members
-        self._draft = draft = _Draft(self._folder.new_checkpoint(), self._state(history, position), best)
-        members.tell(members.stages, Order(to="save", clock=clock))
-        answers = members.gather(members.stages, Snapshotted)
-        last_stages = [StageId(index, len(worker.stages) - 1) for index, worker in enumerate(self._plan.workers)]
-        scales = [answers[str(stage)].loss_scale for stage in last_stages]
+    def begin(
+        self, plan: Plan, ready: Mapping[str, Ready], history: History, position: dict[str, Any], best: bool
+    ) -> None:
+        """The stages must be at rest. It returns once they may go on, and `Committed` comes to the members later."""
+        stages = [str(stage) for stage in stage_ids(plan)]
+        state = self._state(plan, [ready[name] for name in stages], history, position)
+        awaited = {"", *map(str, saving_stages(plan))}
+        self._draft = draft = _Draft(self._folder.new_checkpoint(), plan, state, best, awaited)
+        answers = self._members.ask(stages, Order(to="save"), Snapshotted)
+        last_stages = [str(StageId(number, len(each.stages) - 1)) for number, each in plan.workers_by_number.items()]
+        scales = [answers[name].loss_scale if name in answers else None for name in last_stages]
         draft.state = draft.state.model_copy(update={"loss_scales": scales})
-        draft.snapshotted.set()
+        self.stop_awaiting([""])
+
+    def stop_awaiting(self, stages: list[str]) -> None:
+        with self._lock:
+            if (draft := self._draft) is None:
+                return
+            draft.awaited.difference_update(stages)
+            if draft.awaited or draft.writing:
+                return
+            self._draft = None
+        self._spawn(partial(self._conclude, draft))
 
     def _on_arrival(self, message: Message) -> None:
-        draft = self._draft
+        with self._lock:
+            if (draft := self._draft) is None or message.sender not in draft.awaited:
+                return
+            if isinstance(message, Part):
+                draft.writing += 1
+            else:
+                assert isinstance(message, Saved)
+                draft.saved[message.sender] = message
         if isinstance(message, Part):
             draft.writer.add(message.tensors)
-            return
-        assert isinstance(message, Saved)
-        with self._lock:
-            draft.saved[message.sender] = message
-            last = len(draft.saved) == len(saving_stages(self._plan))
-        if last:
-            draft.snapshotted.wait()
-            self._members.put(Committed(checkpoint=self._commit(draft), seconds=time.monotonic() - draft.began))
+            with self._lock:
+                draft.writing -= 1
+        self.stop_awaiting([] if isinstance(message, Part) else [message.sender])
+
+    def _conclude(self, draft: _Draft) -> None:
+        checkpoint = None
+        if len(draft.saved) == len(saving_stages(draft.plan)):
+            checkpoint = self._commit(draft)
+        else:
+            self._folder.discard(draft.writer)
+        self._members.put(Committed(checkpoint=checkpoint, seconds=time.monotonic() - draft.began))
 
     def _commit(self, draft: _Draft) -> SavedCheckpoint:
-        optimizers: list[dict[str, Any]] = [{} for _ in self._plan.workers]
-        extras: list[dict[str, Any]] = [{} for _ in self._plan.workers]
+        optimizers: list[dict[str, Any]] = [{} for _ in draft.plan.workers]
+        extras: list[dict[str, Any]] = [{} for _ in draft.plan.workers]
         sources: dict[str, WeightSource] = {}
-        for stage in saving_stages(self._plan):
-            saved = draft.saved[str(stage)]
-            optimizers[stage.worker] |= saved.optimizer
-            extras[stage.worker] |= saved.optimizer_extras
+        for stage in saving_stages(draft.plan):
+            saved, place = draft.saved[str(stage)], draft.plan.place_of(stage.worker)
+            optimizers[place] |= saved.optimizer
+            extras[place] |= saved.optimizer_extras
             sources |= saved.sources
         changes = {"optimizers": optimizers, "optimizer_extras": extras if any(extras) else [], "sources": sources}
         return self._folder.commit(draft.writer, draft.state.model_copy(update=changes), draft.best)
 
-    def _state(self, history: History, position: dict[str, Any]) -> CheckpointState:
-        attempt, sync, first = self._folder.attempt, self._plan.sync, self._ready[0]
+    def _state(self, plan: Plan, ready: list[Ready], history: History, position: dict[str, Any]) -> CheckpointState:
+        attempt, sync, first = self._folder.attempt, plan.sync, ready[0]
         assert first.data is not None
         return CheckpointState(
             owner=attempt.owner,
@@ -91,11 +120,13 @@ class Saver:
             shuffle=attempt.spec.shuffle,
             epoch_size=first.data.size,
             samples_per_step=sync.samples_per_wave if sync.mode == "synchronous" else None,
-            layout=layout_of(self._plan),
-            division=self._plan.division,
+            merge=sync.merge,
+            compression=sync.compression,
+            layout=layout_of(plan),
+            division=plan.division,
             aliases=first.aliases,
-            trainable=list(dict.fromkeys(key for stage in self._ready for key in stage.changing)),
-            dtypes={key: dtype for stage in self._ready for key, dtype in stage.dtypes.items()},
+            trainable=list(dict.fromkeys(key for stage in ready for key in stage.changing)),
+            dtypes={key: dtype for stage in ready for key, dtype in stage.dtypes.items()},
             data=position,
             optimizers=[],
             loss_scales=[],

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hetpipe.metrics import Activity
 from hetpipe.protocol import JointStep, Trouble, Verdict, WaveReport
-from hetpipe_core.formats.attempt import stage_ids
+from hetpipe_core.formats.attempt import StageId, stage_ids
 from hetpipe_core.formats.plan import Plan
 
 
@@ -52,6 +52,20 @@ class Wave:
                 total[activity] += seconds
         return dict(total)
 
+    @property
+    def busy_seconds(self) -> dict[StageId, float]:
+        """The time in which each stage computed or loaded data."""
+        return {
+            stage: report.seconds.get("compute", 0.0) + report.seconds.get("data", 0.0)
+            for report in self.reports
+            if (stage := StageId.parse(report.sender))
+        }
+
+    @property
+    def samples(self) -> dict[int, int]:
+        """By each worker's number."""
+        return {stage.worker: each[0].samples for each in self.workers if (stage := StageId.parse(each[0].sender))}
+
     def joint_step(self) -> JointStep | None:
         """For synchronous mode. None if the step must be skipped."""
         if self.gradient_norm is None or any(report.spoiled for report in self.reports):
@@ -79,7 +93,7 @@ class WaveReports:
     def __init__(self, plan: Plan) -> None:
         self._stages = {str(stage): stage for stage in stage_ids(plan)}
         self._open: dict[int, dict[str, WaveReport]] = defaultdict(dict)
-        self.clocks = [0] * len(plan.workers)
+        self.clocks = dict.fromkeys(plan.workers_by_number, 0)
         self.complete = 0
 
     def add(self, report: WaveReport) -> Wave | None:
@@ -93,10 +107,10 @@ class WaveReports:
             return None
         del self._open[report.wave]
         self.complete += 1
-        workers: list[list[WaveReport]] = [[] for _ in self.clocks]
+        workers: dict[int, list[WaveReport]] = {number: [] for number in self.clocks}
         for name, place in self._stages.items():
             workers[place.worker].append(reports[name])
-        return Wave(workers)
+        return Wave(list(workers.values()))
 
 
 def merge_buffer(values: list[tuple[Tensor, float]]) -> Tensor:

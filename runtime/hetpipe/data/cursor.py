@@ -38,15 +38,23 @@ class DataCursor:
             raise HetPipeError(f"Task.scheduler needs the number of steps, but {cause}; set spec.minibatches")
         if facts.has_scheduler:
             self._position = self._position.model_copy(update={"total": self._planned_total})
-        self._schedule = None
-        if self._position.kind == "indexed":
-            assert facts.size is not None
-            self._schedule = SampleSchedule.of(spec, plan, facts.size, samples)
-        self._waves = 0
-        self.renew()
+        self.follow(plan)
         if facts.stream and len(plan.workers) > 1 and self._as_one:
             why = "in synchronous mode" if plan.sync.mode == "synchronous" else "since it has too few shards to divide"
             self.notices.append(f"Every worker reads all of Task.data and keeps its own share, {why}.")
+
+    def follow(self, plan: Plan) -> None:
+        """A generation begins here, and counts its waves from 0."""
+        self._plan, self._waves = plan, 0
+        self._schedule: SampleSchedule | None = None
+        if self._position.kind == "indexed":
+            assert self._size is not None
+            self._schedule = SampleSchedule.of(self._spec, plan, self._size, self._position.samples)
+        self.renew()
+
+    def go_back(self, position: dict[str, Any]) -> None:
+        """To one that it had before. Call `follow` next."""
+        self._position = Position.model_validate(position)
 
     def position(self) -> dict[str, Any]:
         return self._position.to_json()
@@ -89,7 +97,7 @@ class DataCursor:
         return self.position()
 
     def waves_to(self, offset: int) -> int:
-        """How many waves of this attempt it takes to reach an offset. A stream's short waves may make it more."""
+        """How many waves of this generation it takes to reach an offset. A stream's short waves may make it more."""
         if self._schedule is not None:
             return self._schedule.waves_to(offset)
         return self._waves + ceil_div(max(0, offset - self._position.samples), self._plan.sync.samples_per_wave)

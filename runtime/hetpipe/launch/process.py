@@ -14,7 +14,7 @@ from hetpipe.metrics import ProcessMetrics
 from hetpipe.stage.main import Stage
 from hetpipe.transport.heartbeat import Heartbeat
 from hetpipe.transport.mesh import Mesh, listen
-from hetpipe_core.formats.attempt import Attempt, StageId, stage_ids
+from hetpipe_core.formats.attempt import Attempt, StageId, stage_plan
 
 
 @dataclass(frozen=True)
@@ -37,17 +37,17 @@ def _run(attempt: Attempt, life: Lifecycle, grants: Grants) -> None:
     if attempt.http_port is not None:
         listener = grants.http_listener or listen(attempt.coordinator_host, attempt.http_port)
         life.spawn(lambda: serve_forever(listener, metrics.registry, attempt, life))
-    stage = next((stage for stage in stage_ids(attempt.plan) if str(stage) == life.name), None)
+    stage = StageId.parse(life.name)
     device = _take_device(attempt, stage, grants.card)
 
-    heartbeat = Heartbeat(attempt, life.name)
+    heartbeat = Heartbeat(attempt, life.name, life.spawn)
     life.spawn(heartbeat.watch_forever)
     mesh = Mesh(attempt, life.name, metrics, life.spawn, grants.store_listener)
     life.spawn(lambda: heartbeat.beat_forever(mesh))
     if stage is None:
-        run_server(attempt, life, mesh, metrics)
+        run_server(attempt, life, mesh, heartbeat, metrics)
     else:
-        mesh.connect(device)
+        mesh.join(device)
         Stage(attempt, stage, device, life, mesh, metrics).run_forever()
 
 
@@ -55,7 +55,7 @@ def _take_device(attempt: Attempt, me: StageId | None, card: int) -> torch.devic
     if me is None or attempt.plan.device_kind != "gpu":
         torch.set_num_threads(1)  # profiles measure one core
         return torch.device("cpu")
-    stage = attempt.plan.workers[me.worker].stages[me.stage]
+    stage = stage_plan(attempt.plan, me)
     device = torch.device("cuda", card)
     check_card(device, attempt.spec.precision, stage.memory_mib)
     torch.cuda.set_device(device)

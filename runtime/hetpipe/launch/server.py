@@ -1,4 +1,4 @@
-"""Starts a server's shard, and in server 0 the coordinator."""
+"""Starts a server, and in server 0 the coordinator."""
 
 import threading
 from functools import partial
@@ -7,31 +7,43 @@ import torch
 
 from hetpipe.checkpoint.folder import OutputFolder
 from hetpipe.checkpoint.logs import ProcessLogs
+from hetpipe.coordinator.changes import RosterArrived
 from hetpipe.coordinator.coordinator import Coordinator
+from hetpipe.coordinator.members import Members
 from hetpipe.lifecycle import Lifecycle
 from hetpipe.metrics import ProcessMetrics, resident_bytes
 from hetpipe.protocol import Prepared
-from hetpipe.server.shard import Shard
+from hetpipe.server.main import Server
 from hetpipe.transport.control import Control
+from hetpipe.transport.heartbeat import Heartbeat
 from hetpipe.transport.mesh import Mesh
 from hetpipe_core.formats.attempt import COORDINATOR, Attempt, process_names
 
 
-def run_server(attempt: Attempt, life: Lifecycle, mesh: Mesh, metrics: ProcessMetrics) -> None:
-    if life.name == COORDINATOR:  # first, so that a folder which cannot be used is refused without waiting for others
-        folder = OutputFolder(attempt)
-        logs = ProcessLogs(folder)
-        life.on_output, life.before_exit = partial(logs.add, life.name), logs.flush
-    mesh.connect(torch.device("cpu"))
-    server = attempt.plan.servers[process_names(attempt.plan).index(life.name)]
-    metrics.watch_memory(resident_bytes, server.ram_mib, node=server.node)
-    seeded = threading.Event()
-    shard = Shard(mesh.chunks, life.name, attempt.plan.sync, mesh.channel("exchange"), seeded.set)
-    mesh.receive("exchange", shard.handle)
+def run_server(attempt: Attempt, life: Lifecycle, mesh: Mesh, heartbeat: Heartbeat, metrics: ProcessMetrics) -> None:
+    planned = attempt.plan.servers[process_names(attempt.plan).index(life.name)]
+    metrics.watch_memory(resident_bytes, planned.ram_mib, node=planned.node)
+    mesh.join(torch.device("cpu"))
     if life.name == COORDINATOR:
-        Coordinator(folder, logs, life, mesh, metrics).run(seeded)
-    else:
-        control = Control(life, mesh, lambda _: None)
-        seeded.wait()
-        control.tell(Prepared())
-        threading.Event().wait()
+        _coordinate(attempt, life, mesh, heartbeat, metrics)
+        return
+    control = Control(attempt, life, mesh)
+    control.listen(Server(attempt, life.name, mesh, control.tell).obey)
+    control.tell(Prepared())
+    threading.Event().wait()
+
+
+def _coordinate(attempt: Attempt, life: Lifecycle, mesh: Mesh, heartbeat: Heartbeat, metrics: ProcessMetrics) -> None:
+    folder = OutputFolder(attempt)
+    logs = ProcessLogs(folder)
+    life.on_output, life.before_exit = partial(logs.add, life.name), logs.flush
+    members = Members(attempt, mesh, heartbeat, logs.add)
+    members.own_server = Server(attempt, life.name, mesh, partial(members.put, sender=COORDINATOR)).obey
+
+    def pass_on_rosters() -> None:
+        while True:
+            members.put(RosterArrived(roster=life.rosters.get()))
+
+    if attempt.elastic:
+        life.spawn(pass_on_rosters)
+    Coordinator(folder, life, members, metrics).run()

@@ -1,4 +1,4 @@
 """A parameter server: it merges the workers' pushes for its shard of the weights, and sends the result back.
 
-It is all in `shard`.
+Read `shard`. `main` makes a new one for each generation.
 """

@@ -12,14 +12,14 @@ from hetpipe.stage.mailbox import Mailbox
 from hetpipe.task import Task
 from hetpipe.transport.link import Link
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.formats.attempt import Attempt, StageId
+from hetpipe_core.formats.attempt import Attempt, StageId, stage_ids, stage_plan
 
 
 def open_model(
     attempt: Attempt, me: StageId, device: torch.device, task: Task, mailbox: Mailbox, downstream: Link | None
 ) -> StageModel:
     spec, plan = attempt.spec, attempt.plan
-    stage, whole = plan.workers[me.worker].stages[me.stage], len(plan.stages) == len(plan.workers)
+    stage, whole = stage_plan(plan, me), len(plan.stages) == len(plan.workers)
     example = None if whole else _share_example(task, spec.seed, me, mailbox, downstream)
     _check_microbatches(attempt, me, device, task)
     model = open_stage(
@@ -58,7 +58,11 @@ def _share_example(task: Task, seed: int, me: StageId, mailbox: Mailbox, downstr
 
 def _check_microbatches(attempt: Attempt, me: StageId, device: torch.device, task: Task) -> None:
     """The plan asks for this when the profile was made without it. One process is enough."""
-    if attempt.plan.check_microbatches and me == (0, 0) and (cause := why_indivisible(task, attempt.spec, device)):
+    if (
+        attempt.plan.check_microbatches
+        and me == stage_ids(attempt.plan)[0]
+        and (cause := why_indivisible(task, attempt.spec, device))
+    ):
         raise HetPipeError(
             f"the plan splits each minibatch, but {cause}; set spec.plan.microbatches to 1, or to a number of parts "
             "to accept this"

@@ -30,6 +30,7 @@ from hetpipe_core.wsp.samples import SampleRange
 class StageContext:
     spec: JobSpec
     plan: Plan
+    """That of the current generation. Each has a context of its own."""
     id: StageId
     device: torch.device
     task: Task
@@ -40,9 +41,14 @@ class StageContext:
     upstream: Link | None
     downstream: Link | None
 
+    @cached_property
+    def place(self) -> int:
+        """Of the stage's worker in the plan. The first one seeds the servers and writes checkpoints."""
+        return self.plan.place_of(self.id.worker)
+
     @property
     def worker(self) -> WorkerPlan:
-        return self.plan.workers[self.id.worker]
+        return self.plan.workers[self.place]
 
     @property
     def stage(self) -> StagePlan:
@@ -50,7 +56,7 @@ class StageContext:
 
     @cached_property
     def rules(self) -> Rules:
-        return Rules.of(self.plan, self.id.worker)
+        return Rules.of(self.plan, self.place)
 
     def load(self, feed: Iterator[Minibatch]) -> Minibatch | None:
         with self.timeline.loading():

@@ -1,4 +1,4 @@
-"""An exponential moving average of a stage's trainable weights. Worker 0 keeps it, on its devices."""
+"""An exponential moving average of a stage's trainable weights. It lies on the stage's device."""
 
 from collections.abc import Mapping
 

@@ -76,7 +76,7 @@ class Evaluator:
 
     def _run_loaded(self) -> None:
         context, on_card = self._context, self._context.device.type == "cuda"
-        feed = evaluation_feed(context.task, context.spec, context.plan, context.id.worker, on_card)
+        feed = evaluation_feed(context.task, context.spec, context.plan, context.place, on_card)
         while (minibatch := context.load(feed)) is not None and not self._interrupted():
             if minibatch.error is not None:
                 raise minibatch.error

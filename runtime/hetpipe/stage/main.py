@@ -1,6 +1,7 @@
 """Puts a stage together, and does what the coordinator says."""
 
 import threading
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from hetpipe.heap import free_memory_kept, return_free_memory
 from hetpipe.lifecycle import Lifecycle
 from hetpipe.loading import load_task
 from hetpipe.metrics import ProcessMetrics, StageMetrics, resident_bytes
-from hetpipe.protocol import Interrupt, Message, Notice, Order, Prepared, Row, Snapshotted
+from hetpipe.protocol import Generation, Interrupt, Message, Notice, Order, Prepared, Row, Snapshotted
 from hetpipe.stage.building import open_model
 from hetpipe.stage.context import StageContext
 from hetpipe.stage.ema import Ema
@@ -26,12 +27,14 @@ from hetpipe.stage.task_log import TaskLog
 from hetpipe.stage.ties import Ties
 from hetpipe.stage.timeline import Timeline
 from hetpipe.stage.training import Training
-from hetpipe.stage.updates import SynchronousUpdates, WspUpdates
+from hetpipe.stage.updates import SynchronousUpdates, Updates, WspUpdates
 from hetpipe.stage.watchdog import watch_forever
 from hetpipe.stage.weights import Weights, master_dtype
-from hetpipe.transport.control import Control
-from hetpipe.transport.mesh import Mesh
-from hetpipe_core.formats.attempt import COORDINATOR, Attempt, StageId
+from hetpipe.transport.control import Control, reporting_losses
+from hetpipe.transport.mesh import Links, Mesh
+from hetpipe.transport.wiring import exchange_patience, exchange_wires, pipeline_wires
+from hetpipe_core.formats.attempt import Attempt, StageId, saving_stages, stage_plan
+from hetpipe_core.wsp.routes import Chunk, chunks
 
 
 class Stage:
@@ -40,46 +43,42 @@ class Stage:
     def __init__(
         self, attempt: Attempt, me: StageId, device: torch.device, life: Lifecycle, mesh: Mesh, metrics: ProcessMetrics
     ) -> None:
-        self._life, self._mesh = life, mesh
+        self._attempt, self._life, self._mesh = attempt, life, mesh
         self._interrupted = threading.Event()
         timeline = _timeline(attempt, me, device, metrics)
         self._mailbox = Mailbox(timeline)
-        control = Control(life, mesh, self._deliver)
+        control = Control(attempt, life, mesh)
         self._task_log = TaskLog(control)
-        mesh.receive("pipeline", self._mailbox.put)
+        control.listen(self._deliver)
+        on_loss = reporting_losses(attempt, control.tell)
+        pipeline = mesh.open(pipeline_wires(attempt, me.worker), on_loss)
+        pipeline.receive("pipeline", self._mailbox.put)
         life.spawn(partial(watch_forever, str(me), timeline, attempt.spec.stall_seconds))
 
         task = load_task(attempt.spec)
-        if task.log is not None and me == (0, 0):
+        if task.log is not None and me.stage == 0:
             self._task_log.start(task.log)
         with timeline.loading():
             data = describe_data(task, attempt.spec) if me.stage == 0 else None
-        dtype, links = master_dtype(task.model), mesh.channel("pipeline")
+        dtype, links = master_dtype(task.model), pipeline.channel("pipeline")
         upstream, downstream = (links.get(str(StageId(me.worker, me.stage + step))) for step in (-1, 1))
         model = open_model(attempt, me, device, task, self._mailbox, downstream)
         self._context = context = StageContext(
             attempt.spec, attempt.plan, me, device, task, model, timeline, self._mailbox, control, upstream, downstream
         )
         self._weights = _weights(context, dtype)
-        self._ties = Ties(context, mesh)
+        self._ties = Ties(context, mesh, on_loss)
         self._state = StageState(context, self._weights)
-        control.tell(self._state.describe(data))
-        self._prepare()
+        # In an elastic attempt any worker may be the last one left.
+        keeps_ema = bool(attempt.spec.ema) and (attempt.elastic or context.place == 0)
+        control.tell(self._state.describe(data, keeps_ema))
+        self._prepare(keeps_ema)
         return_free_memory()
-        timeline.take_seconds()  # start-up belongs to no wave
         control.tell(Prepared(trains=self._optimizer.trains))
 
     def run_forever(self) -> None:
         while True:
-            self._pass_on_notices()
-            with free_memory_kept():
-                self._training.run()
-            self._weights.use_masters()
-            self._weights.check()
-            with self._optimizer.evaluating():
-                self._weights.use_masters()  # each switch of the optimizer's mode may assign to `.data`
-                (self._evaluate if self._mailbox[Order].popleft().to == "evaluate" else self._save)()
-            self._weights.use_masters()
+            self._run_generation(self._mailbox.take(Generation))
 
     def _deliver(self, message: Message) -> None:
         """In the link's thread, since the stage's own may be busy."""
@@ -88,37 +87,64 @@ class Stage:
                 self._interrupted.set()
             case Row(row=row):
                 self._task_log.put(row)
+            case Order():
+                self._interrupted.clear()
+                self._mailbox.put(message)
             case _:
                 self._mailbox.put(message)
 
-    def _prepare(self) -> None:
+    def _prepare(self, keeps_ema: bool) -> None:
         """The optimizer is made after the weights are restored, since it may look at them."""
-        context, weights = self._context, self._weights
-        spec, wsp = context.spec, context.plan.sync.mode == "wsp"
+        context, weights, spec = self._context, self._weights, self._context.spec
         begin, optimizer_state, ema = self._state.restore()
-        merges = wsp and len(context.plan.workers) > 1
-        self._optimizer = StageOptimizer(context.task, weights.parameters, spec.batch_size, begin.total_samples, merges)
+        self._optimizer = StageOptimizer(context.task, weights.parameters, spec.batch_size, begin.total_samples)
         self._optimizer.restore(optimizer_state, begin.offset)
-        self._ema = Ema(weights.masters, spec.ema, ema) if spec.ema and context.id.worker == 0 else None
+        self._ema = Ema(weights.masters, spec.ema, ema) if keeps_ema and spec.ema else None
         self._scale = LossScale(spec.precision == "fp16", begin.loss_scale)
-        mesh, name, span = self._mesh, str(context.id), context.stage.span
-        fragments, handler, destination = open_exchange(
-            mesh.chunks, mesh.channel("exchange"), name, span, weights.masters, self._mailbox.put, context.plan
-        )
-        mesh.receive("exchange", handler, destination)
-        updates = (WspUpdates if wsp else SynchronousUpdates)(context, weights, self._optimizer, fragments, self._ema)
-        self._training = Training(
-            context, begin, Passes(context, weights, self._ties, self._scale), updates, self._ties
-        )
+
+    def _run_generation(self, generation: Generation) -> None:
+        """The model, the optimizer and the pipeline's links outlast it. All that concerns other workers does not."""
+        self._context = context = replace(self._context, plan=generation.plan)
+        context.timeline.take_seconds()  # what came before belongs to no wave
+        attempt, number, routes = self._attempt, generation.number, chunks(generation.plan)
+        on_loss = reporting_losses(attempt, context.control.tell, number)
+        links = self._mesh.open(exchange_wires(routes), on_loss, number, exchange_patience(attempt))
+        passes = Passes(context, self._weights, self._ties, self._scale)
+        training = Training(context, passes, self._open_updates(generation, routes, links), self._ties)
+        while True:
+            self._pass_on_notices()
+            with free_memory_kept():
+                training.run()
+            self._weights.use_masters()
+            self._weights.check()
+            if not self._mailbox[Order]:
+                break
+            with self._optimizer.evaluating():
+                self._weights.use_masters()  # each switch of the optimizer's mode may assign to `.data`
+                (self._evaluate if self._mailbox[Order].popleft().to == "evaluate" else self._save)()
+            self._weights.use_masters()
+        links.close()
+        training.close()
+
+    def _open_updates(self, generation: Generation, routes: list[Chunk], links: Links) -> Updates:
+        context, weights, plan = self._context, self._weights, generation.plan
+        servers, span = links.channel("exchange"), context.stage.span
+        exchange = open_exchange(routes, servers, str(context.id), span, weights.masters, self._mailbox.put, plan)
+        links.receive("exchange", exchange.handler, exchange.destination)
+        if plan.sync.mode == "wsp" and len(plan.workers) > 1:
+            self._optimizer.expect_merges()
+        rule = WspUpdates if plan.sync.mode == "wsp" else SynchronousUpdates
+        return rule(context, weights, self._optimizer, exchange.fragments, self._ema, generation)
 
     def _evaluate(self) -> None:
         evaluator = Evaluator(self._context, self._weights, self._ties, self._interrupted.is_set)
         self._context.control.tell(evaluator.run())
 
     def _save(self) -> None:
-        if link := self._mesh.channel("checkpoint").get(COORDINATOR):
-            self._life.spawn(self._state.snapshot(self._optimizer.state(), self._ema.values if self._ema else {}, link))
-        self._context.control.tell(Snapshotted(loss_scale=self._scale.state()))
+        context, ema = self._context, self._ema.values if self._ema else {}
+        if (link := context.control.checkpoint_link) and context.id in saving_stages(context.plan):
+            self._life.spawn(self._state.snapshot(self._optimizer.state(), ema, context.place, link))
+        context.control.tell(Snapshotted(loss_scale=self._scale.state()))
 
     def _pass_on_notices(self) -> None:
         for text in self._context.model.notices:
@@ -128,7 +154,7 @@ class Stage:
 def _timeline(attempt: Attempt, me: StageId, device: torch.device, metrics: ProcessMetrics) -> Timeline:
     memory = (lambda: torch.cuda.max_memory_reserved(device)) if device.type == "cuda" else resident_bytes
     trace = Path(attempt.trace_dir, f"{me}.jsonl") if attempt.trace_dir else None
-    slowdown = attempt.plan.workers[me.worker].stages[me.stage].slowdown
+    slowdown = stage_plan(attempt.plan, me).slowdown
     return Timeline(StageMetrics(metrics, attempt, me, memory), device, slowdown, trace)
 
 

@@ -74,6 +74,10 @@ class StageOptimizer:
         rate = next(groups, {}).get("lr")
         return None if rate is None else float(rate)
 
+    def expect_merges(self) -> None:
+        """As if it had been made with `merges`."""
+        self._must_check_copies = True
+
     def step(self, gradients: Mapping[str, Tensor], factor: float, offset: int) -> None:
         """Apply `gradients`, scaled in place by `factor`, at the learning rate for this offset."""
         if not self._optimizers:

@@ -32,7 +32,7 @@ class StageState:
         self._copies: dict[str, Tensor] = {}
         """The last snapshot. The next one reuses its memory, since faulting in new pages takes longer than copying."""
 
-    def describe(self, data: DataFacts | None) -> Ready:
+    def describe(self, data: DataFacts | None, keeps_ema: bool) -> Ready:
         task, model, keys = self._context.task, self._model, self._tensors.keys
         stored = self._tensors.stored(model.owned)
         self._checksums = {key: _checksum(tensor) for key, tensor in stored.items()}
@@ -47,6 +47,7 @@ class StageState:
             evaluates=task.eval_data is not None,
             saves=task.save is not None,
             logs=task.log is not None,
+            keeps_ema=keeps_ema,
         )
 
     def restore(self) -> tuple[Begin, OptimizerState, dict[str, Tensor]]:
@@ -67,17 +68,17 @@ class StageState:
         ema = {key.removeprefix(EMA): tensor for key, tensor in others.items() if key.startswith(EMA)}
         return begin, OptimizerState(by_name, unflatten(begin.optimizer_extra, others)), ema
 
-    def snapshot(self, optimizer: OptimizerState, ema: dict[str, Tensor], link: Link) -> partial[None]:
+    def snapshot(self, optimizer: OptimizerState, ema: dict[str, Tensor], place: int, link: Link) -> partial[None]:
         """Copy to the host what training will change. The function that it returns sends it all, from any thread."""
-        prefix = f"{OPTIMIZER}{self._context.id.worker}/"
-        tensors = {EMA + name: value for name, value in ema.items()}
+        prefix = f"{OPTIMIZER}{place}/"
+        tensors = {EMA + name: value for name, value in ema.items() if place == 0}
         by_name = {name: flatten(state, prefix + name, tensors) for name, state in optimizer.by_name.items()}
         extras: dict[str, Any] = {}
         if optimizer.extra is not None:
             key = stage_key(list(self._weights.parameters))
             extras[key] = flatten(optimizer.extra, prefix + key, tensors)
         steady: dict[str, Tensor] = {}
-        if self._context.id.worker == 0:
+        if place == 0:
             changing = set(self._changing_keys())
             for key, tensor in self._tensors.stored(self._model.owned).items():
                 # A hook may change frozen weights too, as it does those of a teacher that follows its student.

@@ -1,4 +1,4 @@
-"""Calls `Task.log` with the rows of the history. Server 0 has no task, so the first stage of worker 0 does it."""
+"""Calls `Task.log` with the rows of the history. Server 0 has no task, so the first worker's first stage does it."""
 
 import threading
 from collections.abc import Callable

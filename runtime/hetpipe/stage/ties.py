@@ -14,12 +14,12 @@ from hetpipe.protocol import Carried, Message, TiedGradients, TiedWeights
 from hetpipe.stage.boundary import carry, narrow, restore
 from hetpipe.stage.context import StageContext
 from hetpipe.stage.weights import Version
-from hetpipe.transport.mesh import Mesh
+from hetpipe.transport.mesh import Mesh, OnLoss
 from hetpipe_core.formats.attempt import StageId
 
 
 class Ties:
-    def __init__(self, context: StageContext, mesh: Mesh) -> None:
+    def __init__(self, context: StageContext, mesh: Mesh, on_loss: OnLoss) -> None:
         self._context, me = context, str(context.id)
         shared: dict[tuple[str, str], list[str]] = defaultdict(list)
         for name, layers in context.model.ties.items():
@@ -29,9 +29,9 @@ class Ties:
         self._lent = {reader: names for (owner, reader), names in shared.items() if owner == me}
         self._borrowed = {owner: names for (owner, reader), names in shared.items() if reader == me}
         self._arrived: dict[str, deque[dict[str, Carried]]] = defaultdict(deque)
-        mesh.open(("tie", *pair) for pair in shared)
-        self._links = mesh.channel("tie")
-        mesh.receive("tie", self._on_arrival)
+        links = mesh.open((("tie", *pair) for pair in shared), on_loss)
+        self._links = links.channel("tie")
+        links.receive("tie", self._on_arrival)
 
     def have_weights(self) -> bool:
         return all(self._arrived[owner] for owner in self._borrowed)

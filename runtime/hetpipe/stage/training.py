@@ -6,7 +6,23 @@ from typing import Any
 
 from hetpipe.data.feed import Minibatch, training_feed
 from hetpipe.metrics import Activity
-from hetpipe.protocol import Activations, Begin, Gradients, Held, Hold, Order, Reposition, Train, Verdict, VersionId
+from hetpipe.protocol import (
+    Abandon,
+    Abandoned,
+    Activations,
+    Entered,
+    Generation,
+    Gradients,
+    Held,
+    Hold,
+    Order,
+    Reposition,
+    Rest,
+    Rested,
+    Train,
+    Verdict,
+    VersionId,
+)
 from hetpipe.stage.context import StageContext
 from hetpipe.stage.passes import Passes
 from hetpipe.stage.ties import Ties
@@ -16,9 +32,11 @@ from hetpipe_core.wsp.samples import ceil_div
 
 
 class Training:
-    def __init__(self, context: StageContext, begin: Begin, passes: Passes, updates: Updates, ties: Ties) -> None:
+    """For one generation."""
+
+    def __init__(self, context: StageContext, passes: Passes, updates: Updates, ties: Ties) -> None:
         self._context, self._passes, self._updates, self._ties = context, passes, updates, ties
-        self._feed = self._open_feed(begin.position)
+        self._feed = self._open_feed(updates.generation.position)
         self._mailbox, self._timeline, self._rules = context.mailbox, context.timeline, context.rules
         self._schedule = StageSchedule(self._rules, context.id.stage, len(context.worker.stages))
         self._per_step = self._rules.microbatches_per_step
@@ -28,14 +46,18 @@ class Training:
         """Under `uniform`, the first stage with weights picks each minibatch's version, and later ones follow."""
         self._waves = 0
         """On a first stage: how many the coordinator allows."""
-        self._skips_left = begin.skips_left
+        self._skips_left = updates.generation.skips_left
         self._paused = True
+        self._entered = self._abandoning = self._abandoned = False
         self._minibatch: Minibatch
 
     def run(self) -> None:
-        """Train until the coordinator orders something that needs the stage at rest, and it is."""
-        schedule, updates, orders = self._schedule, self._updates, self._mailbox[Order]
+        """Train until the coordinator has an order or another generation. It sends those only to a stage at rest."""
+        schedule, mailbox = self._schedule, self._mailbox
         while True:
+            mailbox.collect()
+            if mailbox[Order] or mailbox[Generation]:
+                return
             self._listen()
             if due := schedule.next():
                 self._paused = False
@@ -43,23 +65,42 @@ class Training:
                 schedule.finish(due)
                 continue
             self._timeline.idle()
-            if orders and updates.holds_back(orders[0].clock):
-                with self._timeline.computing("push"):
-                    updates.flush()
-            if orders and updates.rests_at(orders[0].clock):
-                self._paused = True
-                return
-            self._mailbox.wait(self._waiting_for())
+            self._answer()
+            mailbox.wait(self._waiting_for())
+
+    def close(self) -> None:
+        self._feed.close()
+        self._updates.discard_step()
+
+    def _answer(self) -> None:
+        """Tell the coordinator if the stage has come to where it should."""
+        updates, rests, tell = self._updates, self._mailbox[Rest], self._context.control.tell
+        if self._abandoning:
+            rests.clear()
+            drained = self._context.upstream is not None or self._schedule.backwards == self._schedule.inputs
+            if drained and not self._abandoned:
+                self._abandoned = self._paused = True
+                tell(Abandoned(merged=updates.merged))
+            return
+        if not self._entered and updates.ready:
+            self._entered = True
+            tell(Entered(generation=updates.generation.number))
+        if rests and updates.holds_back(rests[0].clock):
+            with self._timeline.computing("push"):
+                updates.flush()
+        if rests and updates.rests_at(rests[0].clock):
+            rests.popleft()
+            self._paused = True
+            tell(Rested())
 
     def _open_feed(self, position: dict[str, Any]) -> Generator[Minibatch, None, None]:
         """It loads nothing until it is asked, which only a first stage does."""
         context = self._context
         on_card = context.device.type == "cuda"
-        return training_feed(context.task, context.spec, context.plan, context.id.worker, position, on_card)
+        return training_feed(context.task, context.spec, context.plan, context.place, position, on_card)
 
     def _listen(self) -> None:
         mailbox, schedule, updates = self._mailbox, self._schedule, self._updates
-        mailbox.collect()
         while mailbox[Reposition]:
             self._feed.close()
             self._feed = self._open_feed(mailbox[Reposition].popleft().position)
@@ -72,6 +113,12 @@ class Training:
         while mailbox[Verdict]:
             with self._timeline.computing("settle", continued=True):
                 updates.settle(mailbox[Verdict].popleft())
+        if mailbox[Abandon]:
+            mailbox[Abandon].popleft()
+            self._abandoning, schedule.merged = True, sys.maxsize
+        if self._abandoning:
+            self._count_arrivals(awaits_version=False)
+            return
         limit = self._clock_to_land()
         between_steps = schedule.forwards == schedule.backwards and schedule.forwards % self._per_step == 0
         if updates.can_catch_up(limit) and (updates.weights.stash or between_steps):
@@ -83,7 +130,9 @@ class Training:
     def _count_arrivals(self, awaits_version: bool) -> None:
         """A step's first pass also needs the tied weights that it reads, and its last their readers' gradients."""
         schedule = self._schedule
-        if self._context.upstream is None:
+        if self._context.upstream is None and self._abandoning:
+            schedule.inputs = ceil_div(schedule.forwards, self._per_step) * self._per_step
+        elif self._context.upstream is None:
             schedule.inputs = self._waves * self._per_wave
         else:
             held_up = schedule.forwards % self._per_step == 0 and (awaits_version or not self._ties.have_weights())
@@ -97,9 +146,9 @@ class Training:
             return sys.maxsize
         if (activations := self._mailbox[Activations]) and (version := activations[0].version):
             return version.clock
-        orders = self._mailbox[Order]
-        drained = orders and self._schedule.backwards == orders[0].clock * self._per_wave
-        return orders[0].clock if drained else 0
+        rests = self._mailbox[Rest]
+        drained = rests and self._schedule.backwards == rests[0].clock * self._per_wave
+        return rests[0].clock if drained else 0
 
     def _waiting_for(self) -> Activity:
         """A stage starved by an earlier one's wait on the clock is waiting on the clock too."""
@@ -120,9 +169,12 @@ class Training:
             downstream.send(outgoing, "activations")
 
     def _load(self, microbatch: int) -> Minibatch:
-        """Once the job is sure to fail, it trains on nothing more, so that what it saves is as good as can be."""
+        """Once the job is sure to fail, it trains on nothing more, so that what it saves is as good as can be.
+
+        Nor does it in a step that is abandoned, which only has to pass through the pipeline.
+        """
         if (microbatch - 1) % self._rules.microbatches == 0:
-            loaded = self._context.load(self._feed) if self._skips_left >= 0 else None
+            loaded = self._context.load(self._feed) if self._skips_left >= 0 and not self._abandoning else None
             self._minibatch = loaded or Minibatch.empty(0, self._rules.microbatches)
         return self._minibatch
 
@@ -149,6 +201,6 @@ class Training:
         with self._timeline.computing("update", minibatch=minibatch):
             self._updates.absorb(step)
         step.gradients, step.weights, step.borrowed = {}, {}, {}  # the next forward pass needs the room
-        if self._updates.is_due():
+        if self._updates.is_due() and not self._abandoning:
             with self._timeline.computing("push", continued=True, minibatch=minibatch):
                 self._updates.push()

@@ -3,12 +3,13 @@
 import math
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from hetpipe.protocol import Verdict, WaveReport
-from hetpipe.stage.buffers import BufferAverage
+from hetpipe.protocol import Generation, Verdict, WaveReport
+from hetpipe.stage.buffers import BufferAverage, set_buffers
 from hetpipe.stage.context import StageContext
 from hetpipe.stage.ema import Ema
 from hetpipe.stage.exchange import Fragment
@@ -29,6 +30,7 @@ class Updates(ABC):
     optimizer: StageOptimizer
     fragments: list[Fragment]
     ema: Ema | None
+    generation: Generation
 
     def __post_init__(self) -> None:
         self.merged = 0
@@ -57,6 +59,11 @@ class Updates(ABC):
     def clock(self) -> int:
         return self.merged // self._rules.wave_length
 
+    @property
+    def ready(self) -> bool:
+        """Whether the weights are those from which the generation starts."""
+        return True
+
     def absorb(self, step: OptimizerStep) -> None:
         wave = self._wave
         self.minibatches = step.minibatches[-1]
@@ -81,6 +88,9 @@ class Updates(ABC):
 
     def flush(self) -> None:  # noqa: B027
         """Push the steps that are not due yet."""
+
+    def discard_step(self) -> None:  # noqa: B027
+        """The generation is over. Undo what is left of a step that will be done again."""
 
     def settle(self, verdict: Verdict) -> None:
         """Take in the coordinator's answer to a report."""
@@ -115,11 +125,15 @@ class WspUpdates(Updates):
         super().__post_init__()
         first, end = self.context.stage.span
         self._clip = self._plan.sync.clip_norm * math.sqrt((end - first) / self._plan.trainable_values)
-        seeds = self.context.id.worker == 0
-        self._replicas = [Replica(fragment, self.weights, self.ema, seeds) for fragment in self.fragments]
+        seeds, levels = self.context.place == 0, self.generation.levels
+        self._replicas = [Replica(fragment, self.weights, self.ema, seeds, levels) for fragment in self.fragments]
         self._due = {replica.fragment.due % self._rules.wave_length: replica for replica in self._replicas}
         if not self._replicas:
             self.merged = sys.maxsize
+
+    @property
+    def ready(self) -> bool:
+        return all(replica.ready for replica in self._replicas)
 
     def can_catch_up(self, limit: int) -> bool:
         return any(replica.can_catch_up(limit) for replica in self._replicas)
@@ -173,7 +187,8 @@ class SynchronousUpdates(Updates):
         self._factor = 1.0
         """It turns those into the mean gradient."""
         self._count = 0.0
-        self._offset = self.optimizer.offset
+        self._offset = self.generation.offset
+        self._buffers_before: Mapping[str, Tensor] = {}
         self._awaiting_mean = False
 
     def push(self) -> None:
@@ -200,12 +215,16 @@ class SynchronousUpdates(Updates):
             unused = set(joint.unused)
             used = {name: gradient for name, gradient in self._gradients.items() if name not in unused}
             self._step(used, self._factor * clip_factor(joint.norm, self._plan.sync.clip_norm), self._offset)
-        self._gradients, self._offset = {}, verdict.next_offset
+        self._gradients, self._buffers_before, self._offset = {}, {}, verdict.next_offset
         self.merged += self._rules.wave_length
+
+    def discard_step(self) -> None:
+        set_buffers(self.context.model, self._buffers_before)
 
     def _absorb(self, step: OptimizerStep) -> None:
         self.weights.use_masters()
         self._gradients, self._count = step.gradients, step.count if step.applies else 0.0
+        self._buffers_before = step.buffers
         self._factor = 1 / step.weight if step.applies else 1.0
         self._wave.unused = [name for name in self.weights.masters if name not in step.gradients]
         self._wave.spoiled = step.overflowed or bool(step.troubles)

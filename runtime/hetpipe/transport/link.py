@@ -1,11 +1,11 @@
 """An ordered, two-way stream of messages between two processes."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
 from datetime import timedelta
-from queue import Queue
+from queue import SimpleQueue
 from typing import Any
 
 import torch
@@ -22,48 +22,77 @@ from hetpipe.transport.wire import FRAME_BYTES, TensorSpec, decode, encode, fram
 FOREVER = timedelta(days=3650)
 """A wait that times out closes its group, and a long wait on the clock is healthy. Heartbeats find silent peers."""
 SENDER, RECEIVER = 0, 1
-_DATA, _SIGNAL = 0, 1
+_DATA, _SIGNAL, _NEVER_SENT = 0, 1, 2
 
 Handler = Callable[[Message], None]
 Destination = Callable[[Message], Tensor]
 """Gets a message whose one tensor has not arrived yet, and says where to put that."""
 
 
-@dataclass(frozen=True)
+class LinkClosed(Exception):
+    """This end has closed the link, so whatever used it should end quietly."""
+
+
 class Lane:
-    """The groups for one direction of a link.
+    """The groups for one direction of a link. One that is made without them gets them later, by `open`.
 
     Gloo's receiver asks for each tensor. In a group that carried both directions, those requests would queue behind
     the tensors going the other way.
     """
 
-    gloo: Any
-    nccl: Any = None
-    turns: Turns | None = None
+    def __init__(self, gloo: Any = None, nccl: Any = None, turns: Turns | None = None) -> None:
+        self.gloo, self.nccl, self.turns = gloo, nccl, turns
+        self.closed = False
+        self._lock, self._settled = threading.Lock(), threading.Event()
+        if gloo is not None:
+            self._settled.set()
+
+    def open(self, connected: "Lane") -> None:
+        with self._lock:
+            if not self.closed:
+                self.gloo, self.nccl, self.turns = connected.gloo, connected.nccl, connected.turns
+        self._settled.set()
+
+    def await_open(self) -> None:
+        self._settled.wait()
+
+    def close(self) -> None:
+        """Gloo cannot cancel a wait. But one that times out closes the connection, which ends all the others."""
+        with self._lock:
+            gloo, self.gloo, self.closed = self.gloo, None, True
+        self._settled.set()
+        if gloo is not None:
+            with suppress(RuntimeError):
+                gloo.recv([torch.empty(1)], 1 - gloo.rank(), _NEVER_SENT).wait(timedelta(milliseconds=1))
 
     def carry(self, parts: list[Tensor], rank: int) -> None:
         """Send or receive these bytes, according to this end's rank."""
-        for work in [_start(self.gloo, part, rank) for part in parts if not part.is_cuda]:
+        if (gloo := self.gloo) is None:
+            raise LinkClosed
+        for work in [_start(gloo, part, rank) for part in parts if not part.is_cuda]:
             work.wait(FOREVER)
         if direct := [part for part in parts if part.is_cuda]:
-            with self.turn(rank):
+            with self.turn(gloo, rank):
                 for part in direct:
                     _start(self.nccl, part, rank).wait()  # this only orders the current stream behind the transfer
                 torch.cuda.current_stream().record_event().synchronize()
 
     @contextmanager
-    def turn(self, rank: int) -> Iterator[None]:
+    def turn(self, gloo: Any, rank: int) -> Iterator[None]:
         assert self.turns is not None
         token = [torch.zeros(1, dtype=torch.uint8)]
         with self.turns.take(
-            signal=lambda: self.gloo.send(token, 1 - rank, _SIGNAL).wait(FOREVER),
-            await_signal=lambda: self.gloo.recv(token, 1 - rank, _SIGNAL).wait(FOREVER),
+            signal=lambda: gloo.send(token, 1 - rank, _SIGNAL).wait(FOREVER),
+            await_signal=lambda: gloo.recv(token, 1 - rank, _SIGNAL).wait(FOREVER),
         ):
             yield
 
 
 class Link:
-    """`send` only queues. Its owner runs `send_forever` and `receive_forever` in threads."""
+    """`send` only queues. Its owner runs `send_forever` and `receive_forever` in threads.
+
+    Those raise `LinkClosed` once it is closed, and what is sent from then on is dropped.
+    """
 
     def __init__(
         self, peer: str, outward: Lane, inward: Lane, device: torch.device, count: Callable[[Traffic, int], None]
@@ -72,7 +101,8 @@ class Link:
         self._outward, self._inward, self._device = outward, inward, device
         self._sending, self._receiving = Staging(device), Staging(device)
         self._count, self._buffers = count, Buffers()
-        self._outbox: Queue[tuple[Message | Callable[[], Message], Any, Traffic]] = Queue()
+        self._outbox: SimpleQueue[tuple[Message | Callable[[], Message], Any, Traffic] | None] = SimpleQueue()
+        self._flushed = threading.Condition()
 
     def send(self, message: Message | Callable[[], Message], traffic: Traffic = "control") -> None:
         """The message's tensors must not change afterwards.
@@ -80,19 +110,35 @@ class Link:
         A function is called in the link's thread, once the card has done all that was queued before this call. So it
         may read tensors' values without making the stage wait for its card.
         """
-        self._outbox.put((message, self._sending.mark(), traffic))
+        if not self._outward.closed:
+            self._outbox.put((message, self._sending.mark(), traffic))
 
     def flush(self) -> None:
-        self._outbox.join()
+        """Wait until all that was queued has gone out. For one thread at a time."""
+        with self._flushed:
+            if not self._outward.closed:
+                self._outbox.put(None)
+                self._flushed.wait()
+        if self._outward.closed:
+            raise LinkClosed
+
+    def close(self) -> None:
+        self._outward.close()
+        self._inward.close()
+        self._outbox.put(None)
+        with self._flushed:
+            self._flushed.notify_all()
 
     def send_forever(self) -> None:
         self._take_device()
-        while True:
-            self._send(*self._outbox.get())
-            self._outbox.task_done()
+        self._outward.await_open()
+        while not self._outward.closed:
+            self._send_next()
+        raise LinkClosed
 
     def receive_forever(self, handler: Handler, destination: Destination | None, to_device: bool) -> None:
         self._take_device()
+        self._inward.await_open()
         buffer = torch.empty(FRAME_BYTES, dtype=torch.uint8)
         while True:
             handler(self._receive(buffer, destination, to_device))
@@ -101,6 +147,13 @@ class Link:
         """A new thread starts on card 0, and would open a context there."""
         if self._device.type == "cuda":
             torch.cuda.set_device(self._device)
+
+    def _send_next(self) -> None:
+        if (queued := self._outbox.get()) is not None:
+            self._send(*queued)
+            return
+        with self._flushed:
+            self._flushed.notify_all()
 
     def _send(self, message: Message | Callable[[], Message], ready: Any, traffic: Traffic) -> None:
         with self._sending.aside(after=ready):
@@ -157,6 +210,8 @@ class Link:
         except RuntimeError as error:
             if is_out_of_memory(error) or is_device_fault(error):
                 raise
+            if self._outward.closed:
+                raise LinkClosed from None
             raise Failure("PeerLost", f"lost the connection to {self.peer}: {error}", self.peer) from None
 
 

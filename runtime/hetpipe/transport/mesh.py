@@ -5,10 +5,10 @@ import json
 import socket
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable
 from datetime import timedelta
 from functools import partial
-from itertools import pairwise
 from typing import Any, Literal
 
 import torch
@@ -17,15 +17,16 @@ import torch.distributed
 from hetpipe.failures import Failure
 from hetpipe.metrics import ProcessMetrics
 from hetpipe.transport import nccl
-from hetpipe.transport.link import RECEIVER, SENDER, Destination, Handler, Lane, Link
+from hetpipe.transport.link import RECEIVER, SENDER, Destination, Handler, Lane, Link, LinkClosed
 from hetpipe.transport.turns import Turns
-from hetpipe_core.formats.attempt import COORDINATOR, Attempt, StageId, process_names, saving_stages
-from hetpipe_core.wsp.routes import Chunk, chunks
+from hetpipe_core.formats.attempt import COORDINATOR, Attempt
 
 Channel = Literal["control", "checkpoint", "pipeline", "tie", "exchange"]
 """Each has links of its own, so that a large transfer of one kind does not hold up another kind."""
 Wire = tuple[Channel, str, str]
 Spawn = Callable[[Callable[[], object]], None]
+OnLoss = Callable[[Failure], None] | None
+"""Called in some thread when a peer is lost. Without one, that ends the process."""
 
 dist: Any = torch.distributed  # its stubs lack the classes that build a group directly on a store
 
@@ -44,6 +45,43 @@ def listen(host: str, port: int) -> socket.socket:
     return socket.create_server(("", port), backlog=1024)
 
 
+class Links:
+    """Links that are opened and closed together. They can be used at once, and deliver when they are connected."""
+
+    def __init__(self, links: dict[tuple[Channel, str], Link], spawn: Spawn, on_loss: OnLoss) -> None:
+        self._links, self._spawn, self._on_loss = links, spawn, on_loss
+        self.closed = False
+
+    def channel(self, channel: Channel) -> dict[str, Link]:
+        return {peer: link for (kind, peer), link in self._links.items() if kind == channel}
+
+    def receive(self, channel: Channel, handler: Handler, destination: Destination | None = None) -> None:
+        """From now on call `handler`, in each link's own thread, with what arrives on this channel."""
+        to_device = channel in ("pipeline", "tie")
+        for link in self.channel(channel).values():
+            self.serve(partial(link.receive_forever, handler, destination, to_device))
+
+    def serve(self, work: Callable[[], None]) -> None:
+        """Do something with these links in a thread of its own, which ends quietly if they are closed."""
+        self._spawn(partial(self._serve, work))
+
+    def close(self) -> None:
+        self.closed = True
+        for link in self._links.values():
+            link.close()
+
+    def _serve(self, work: Callable[[], None]) -> None:
+        try:
+            work()
+        except LinkClosed:
+            pass
+        except Failure as failure:
+            if failure.reason != "PeerLost" or (self._on_loss is None and not self.closed):
+                raise
+            if self._on_loss is not None and not self.closed:
+                self._on_loss(failure)
+
+
 class Mesh:
     """Server 0 hosts a store. Everything in it lies under the attempt's token, so nobody else can join."""
 
@@ -51,8 +89,7 @@ class Mesh:
         self, attempt: Attempt, name: str, metrics: ProcessMetrics, spawn: Spawn, listener: socket.socket | None
     ) -> None:
         self._attempt, self._name, self._metrics, self._spawn = attempt, name, metrics, spawn
-        self.chunks: list[Chunk] = chunks(attempt.plan)
-        self.links: dict[tuple[Channel, str], Link] = {}
+        self._spare_stores: deque[Any] = deque(maxlen=1)
         self._nccl_lock = threading.Lock()
         if name == COORDINATOR:
             listener = listener or listen(attempt.coordinator_host, attempt.store_port)
@@ -63,7 +100,7 @@ class Mesh:
                 wait_for_workers=False,
                 master_listen_fd=listener.detach(),
             )
-        self._own_address, self._store_address = self._reach_coordinator()
+        self.own_address, self._store_address = self._reach_coordinator()
 
     def open_store(self) -> Any:
         """A connection of its own: one that waits for a key blocks everything else on it."""
@@ -73,62 +110,69 @@ class Mesh:
             raise Failure("PeerLost", f"cannot reach {COORDINATOR}: {error}", COORDINATOR) from None
         return dist.PrefixStore(self._attempt.token, client)
 
-    def connect(self, device: torch.device) -> None:
-        """Open the links that follow from the plan."""
-        self._device, self._store = device, self.open_store()
-        if self._store.add(f"joined/{self._name}", 1) > 1:
+    def join(self, device: torch.device) -> None:
+        """Call it once, before any link is opened."""
+        self._device, store = device, self.open_store()
+        if store.add(f"joined/{self._name}", 1) > 1:
             raise Failure("Crashed", f"{self._name} was started twice in one attempt")
-        self._options = dist.ProcessGroupGloo._Options()
-        self._options._devices = [dist.ProcessGroupGloo.create_device(hostname=self._own_address)]
-        self._options._threads, self._options._timeout = 1, _JOIN
-        self.open(self._wiring())
+        self._spare_stores.append(store)
+        self._gloo_device = dist.ProcessGroupGloo.create_device(hostname=self.own_address)
 
-    def open(self, wires: Iterable[Wire]) -> None:
-        """Open those links that end here. All processes go through them in one order, so none waits in a circle."""
-        for channel, *pair in sorted(wires):
-            if self._name not in pair:
-                continue
-            peer = pair[1 - pair.index(self._name)]
-            store = dist.PrefixStore(f"{channel}/{pair}", self._store)
+    def open(self, wires: Iterable[Wire], on_loss: OnLoss, generation: int = 0, patience: float | None = None) -> Links:
+        """Open those links that end here. If a peer does not come within `patience` seconds, it is lost.
+
+        All processes go through the wires in one order, so none waits in a circle.
+        """
+        ends = {wire: (Lane(), Lane()) for wire in sorted(set(wires)) if self._name in wire[1:]}
+        by_peer: dict[tuple[Channel, str], Link] = {}
+        for wire, lanes in ends.items():
+            by_peer[wire[0], self._peer(wire)] = Link(self._peer(wire), *lanes, self._device, self._metrics.sent)
+        links = Links(by_peer, self._spawn, on_loss)
+        if ends:
+            links.serve(partial(self._connect, ends, generation, timedelta(seconds=patience) if patience else _JOIN))
+        for link in by_peer.values():
+            links.serve(link.send_forever)
+        return links
+
+    def _peer(self, wire: Wire) -> str:
+        return wire[2] if wire[1] == self._name else wire[1]
+
+    def _connect(self, ends: dict[Wire, tuple[Lane, Lane]], generation: int, patience: timedelta) -> None:
+        """No lane opens before all are connected, since an NCCL transfer must not overlap another's greeting."""
+        if self._device.type == "cuda":
+            torch.cuda.set_device(self._device)
+        options = dist.ProcessGroupGloo._Options()
+        options._devices, options._threads, options._timeout = [self._gloo_device], 1, patience
+        try:
+            store = self._spare_stores.pop()
+        except IndexError:
+            store = self.open_store()
+        connected = {}
+        for wire, (outward, _) in ends.items():
+            if outward.closed:
+                raise LinkClosed
             try:
-                lanes = self._open_lanes(store, channel, pair)
+                connected[wire] = self._open_lanes(dist.PrefixStore(f"{generation}/{wire}", store), wire, options)
             except RuntimeError as error:
+                peer = self._peer(wire)
                 raise Failure("PeerLost", f"cannot connect to {peer}: {error}", peer) from None
-            link = Link(peer, lanes[self._name], lanes[peer], self._device, self._metrics.sent)
-            self.links[channel, peer] = link
-            self._spawn(link.send_forever)
+        self._spare_stores.append(store)
+        for wire, (outward, inward) in ends.items():
+            outward.open(connected[wire][self._name])
+            inward.open(connected[wire][self._peer(wire)])
 
-    def channel(self, channel: Channel) -> dict[str, Link]:
-        return {peer: link for (kind, peer), link in self.links.items() if kind == channel}
-
-    def receive(self, channel: Channel, handler: Handler, destination: Destination | None = None) -> None:
-        """From now on call `handler`, in each link's own thread, with what arrives on this channel."""
-        to_device = channel in ("pipeline", "tie")
-        for link in self.channel(channel).values():
-            self._spawn(partial(link.receive_forever, handler, destination, to_device))
-
-    def _wiring(self) -> set[Wire]:
-        plan = self._attempt.plan
-        wires: set[Wire] = {("control", COORDINATOR, name) for name in process_names(plan)[1:]}
-        wires.update(("checkpoint", COORDINATOR, str(stage)) for stage in saving_stages(plan))
-        for w, worker in enumerate(plan.workers):
-            names = [str(StageId(w, s)) for s in range(len(worker.stages))]
-            wires.update(("pipeline", *pair) for pair in pairwise(names))
-        for chunk in self.chunks:
-            wires.update(("exchange", min(pair), max(pair)) for pair in chunk.pushes_to.items())
-        return wires
-
-    def _open_lanes(self, store: Any, channel: Channel, pair: list[str]) -> dict[str, Lane]:
+    def _open_lanes(self, store: Any, wire: Wire, options: Any) -> dict[str, Lane]:
         """By sender. A pipeline's pair is in the order of its stages."""
-        network = self._attempt.spec.network
+        (channel, *pair), network = wire, self._attempt.spec.network
         direct = channel == "pipeline" and self._device.type == "cuda" and network.backend == "nccl"
         if direct:
             store.set(self._name, json.dumps(nccl.describe_card(self._device)))
             nccl.check_cards({name: json.loads(store.get(name)) for name in pair})
         lanes = {}
         for sender in pair:
-            rank = SENDER if sender == self._name else RECEIVER
-            gloo = dist.ProcessGroupGloo(dist.PrefixStore(f"gloo/{sender}", store), rank, 2, self._options)
+            rank, addresses = SENDER if sender == self._name else RECEIVER, dist.PrefixStore(f"gloo/{sender}", store)
+            gloo = dist.ProcessGroupGloo(addresses, rank, 2, options)
+            addresses.delete_key(f"0/{1 - rank}")  # the peer's address; the store would grow with each generation
             lanes[sender] = Lane(gloo)
             if direct:
                 group = nccl.open_group(dist.PrefixStore(f"nccl/{sender}", store), rank, network.timeout_seconds)
