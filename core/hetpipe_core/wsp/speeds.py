@@ -14,7 +14,7 @@ from hetpipe_core.wsp.narrowing import batch_for, smallest_batch
 
 STRETCHES = 3
 STRETCH_SECONDS = 0.5
-"""Each of the last three stretches of training must call for a change. A stretch has whole waves, and lasts this long."""
+"""A change needs this many stretches of training in a row to call for it, each of whole waves and this long."""
 BEHIND = 1.25
 """A worker that is slower than planned by less than this keeps its whole batch."""
 SLOW = 1.5

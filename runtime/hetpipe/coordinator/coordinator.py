@@ -84,7 +84,8 @@ class Coordinator:
 
         ready = self._joining.await_first(self._stages)
         self._task = next(iter(ready.values()))
-        assert (data := self._task.data) is not None
+        data = self._task.data
+        assert data is not None
         if saved is not None:
             check_checkpoint_fits(saved, ready, spec, attempt.plan)
         position = saved.state.data if saved else None

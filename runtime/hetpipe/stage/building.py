@@ -58,11 +58,8 @@ def _share_example(task: Task, seed: int, me: StageId, mailbox: Mailbox, downstr
 
 def _check_microbatches(attempt: Attempt, me: StageId, device: torch.device, task: Task) -> None:
     """The plan asks for this when the profile was made without it. One process is enough."""
-    if (
-        attempt.plan.check_microbatches
-        and me == stage_ids(attempt.plan)[0]
-        and (cause := why_indivisible(task, attempt.spec, device))
-    ):
+    wanted = attempt.plan.check_microbatches and me == stage_ids(attempt.plan)[0]
+    if wanted and (cause := why_indivisible(task, attempt.spec, device)):
         raise HetPipeError(
             f"the plan splits each minibatch, but {cause}; set spec.plan.microbatches to 1, or to a number of parts "
             "to accept this"

@@ -129,7 +129,8 @@ class Stage:
     def _open_updates(self, generation: Generation, routes: list[Chunk], links: Links) -> Updates:
         context, weights, plan = self._context, self._weights, generation.plan
         servers, span = links.channel("exchange"), context.stage.span
-        exchange = open_exchange(routes, servers, str(context.id), span, weights.masters, self._mailbox.put, plan)
+        wake, settle = self._mailbox.put, context.timeline.settle
+        exchange = open_exchange(routes, servers, str(context.id), span, weights.masters, wake, plan, settle)
         links.receive("exchange", exchange.handler, exchange.destination)
         if plan.sync.mode == "wsp" and len(plan.workers) > 1:
             self._optimizer.expect_merges()

@@ -50,6 +50,10 @@ class Timeline:
             yield
         self.waited("data", began, self._pace.now(), "load")
 
+    def settle(self) -> None:
+        """Within `computing`: let an emulated device finish its work so far, because others will see the result."""
+        self._pace.settle()
+
     def idle(self) -> None:
         self._pace.start()
         self._pace.settle()

@@ -90,6 +90,8 @@ class Mesh:
     ) -> None:
         self._attempt, self._name, self._metrics, self._spawn = attempt, name, metrics, spawn
         self._spare_stores: deque[Any] = deque(maxlen=1)
+        self._addresses: list[str] = []
+        """The keys that Gloo has left in the store for this generation. They would pile up in server 0."""
         self._nccl_lock = threading.Lock()
         if name == COORDINATOR:
             listener = listener or listen(attempt.coordinator_host, attempt.store_port)
@@ -147,12 +149,16 @@ class Mesh:
             store = self._spare_stores.pop()
         except IndexError:
             store = self.open_store()
+        if generation:
+            spent, self._addresses = self._addresses, []
+            for key in spent:
+                store.delete_key(key)
         connected = {}
         for wire, (outward, _) in ends.items():
             if outward.closed:
                 raise LinkClosed
             try:
-                connected[wire] = self._open_lanes(dist.PrefixStore(f"{generation}/{wire}", store), wire, options)
+                connected[wire] = self._open_lanes(store, f"{generation}/{wire}", wire, options)
             except RuntimeError as error:
                 peer = self._peer(wire)
                 raise Failure("PeerLost", f"cannot connect to {peer}: {error}", peer) from None
@@ -161,18 +167,20 @@ class Mesh:
             outward.open(connected[wire][self._name])
             inward.open(connected[wire][self._peer(wire)])
 
-    def _open_lanes(self, store: Any, wire: Wire, options: Any) -> dict[str, Lane]:
+    def _open_lanes(self, store: Any, prefix: str, wire: Wire, options: Any) -> dict[str, Lane]:
         """By sender. A pipeline's pair is in the order of its stages."""
         (channel, *pair), network = wire, self._attempt.spec.network
+        store = dist.PrefixStore(prefix, store)
         direct = channel == "pipeline" and self._device.type == "cuda" and network.backend == "nccl"
         if direct:
             store.set(self._name, json.dumps(nccl.describe_card(self._device)))
             nccl.check_cards({name: json.loads(store.get(name)) for name in pair})
         lanes = {}
         for sender in pair:
-            rank, addresses = SENDER if sender == self._name else RECEIVER, dist.PrefixStore(f"gloo/{sender}", store)
-            gloo = dist.ProcessGroupGloo(addresses, rank, 2, options)
-            addresses.delete_key(f"0/{1 - rank}")  # the peer's address; the store would grow with each generation
+            rank = SENDER if sender == self._name else RECEIVER
+            gloo = dist.ProcessGroupGloo(dist.PrefixStore(f"gloo/{sender}", store), rank, 2, options)
+            if channel == "exchange":
+                self._addresses.append(f"{prefix}/gloo/{sender}/0/{rank}")
             lanes[sender] = Lane(gloo)
             if direct:
                 group = nccl.open_group(dist.PrefixStore(f"nccl/{sender}", store), rank, network.timeout_seconds)

@@ -10,10 +10,7 @@ from hetpipe_core.wsp.routes import Chunk
 
 def coordinator_wires(attempt: Attempt, process: str) -> list[Wire]:
     """In an elastic attempt any stage may come to write checkpoints."""
-    if attempt.elastic:
-        saves = StageId.parse(process) is not None
-    else:
-        saves = process in map(str, saving_stages(attempt.plan))
+    saves = StageId.parse(process) is not None if attempt.elastic else process in map(str, saving_stages(attempt.plan))
     wires: list[Wire] = [("control", COORDINATOR, process), ("checkpoint", COORDINATOR, process)]
     return wires if saves else wires[:1]
 
