@@ -72,14 +72,16 @@ class Lane:
         for work in [_start(gloo, part, rank) for part in parts if not part.is_cuda]:
             work.wait(FOREVER)
         if direct := [part for part in parts if part.is_cuda]:
-            with self.turn(gloo, rank):
+            with self.turn(rank):
                 for part in direct:
                     _start(self.nccl, part, rank).wait()  # this only orders the current stream behind the transfer
                 torch.cuda.current_stream().record_event().synchronize()
 
     @contextmanager
-    def turn(self, gloo: Any, rank: int) -> Iterator[None]:
+    def turn(self, rank: int) -> Iterator[None]:
         assert self.turns is not None
+        if (gloo := self.gloo) is None:
+            raise LinkClosed
         token = [torch.zeros(1, dtype=torch.uint8)]
         with self.turns.take(
             signal=lambda: gloo.send(token, 1 - rank, _SIGNAL).wait(FOREVER),
