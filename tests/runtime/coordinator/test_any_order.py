@@ -39,7 +39,14 @@ def play(seed, out, monkeypatch):
     )
     workers = [worker_plan(number, chance.choice([1, 2])) for number in range(chance.randint(2, 4))]
     plan = plan_of(spec, workers, [0, 1], chance.randint(1, 3))
-    fields = dict(job="j", owner="j", coordinator_host="", join_seconds=1, output_dir=str(out), elastic=True)
+    fields = {
+        "job": "j",
+        "owner": "j",
+        "coordinator_host": "",
+        "join_seconds": 1,
+        "output_dir": str(out),
+        "elastic": True,
+    }
     while not seen["Succeeded"]:
         attempt = Attempt(spec=spec, plan=plan, number=seen["attempts"], token=str(seen["attempts"]), **fields)
         world = World(attempt, chance, faults=12 if seen["attempts"] < 2 else 0)

@@ -91,7 +91,7 @@ class Stage(Process):
         self.slowdown, self.order = 1, None
         facts = {f"layer{layer}": say.TensorFacts(shape=[SAMPLES], checksum=0) for layer in self.layers}
         data = DataFacts(data_size=SAMPLES, size=SAMPLES, fingerprints=[]) if self.id.stage == 0 else None
-        names, flags = list(facts), dict(evaluates=True, saves=False, logs=False, keeps_ema=False)
+        names, flags = list(facts), {"evaluates": True, "saves": False, "logs": False, "keeps_ema": False}
         self.control.append(
             say.Ready(
                 tensors=facts, borrowed=[], trainable=names, changing=names, dtypes={}, aliases={}, data=data, **flags
