@@ -120,15 +120,17 @@ def test_one_push_a_wave_and_clocks_at_most_d_plus_one_apart(run):
         pushed = [event["args"]["minibatch"] for event in run.named(stage, "push") if event["args"]]
         assert pushed == [wave * length + due for wave in range(run.deal.waves) for due in sorted(dues)]
     pushes = sorted(
-        (event["ts"], w)
-        for w in range(3)
-        for event in run.named(f"stage-{w}-0", "push")
+        (event["ts"], stage)
+        for stage in run.events
+        for event in run.named(stage, "push")
         if event["args"].get("minibatch", 1) % length == 0
     )
-    counts, widest = [0, 0, 0], 0
-    for _, worker in pushes:
-        counts[worker] += 1
-        widest = max(widest, max(counts) - min(counts))
+    counts, widest = dict.fromkeys(run.events, 0), 0
+    for _, stage in pushes:
+        counts[stage] += 1
+        # A stage without a fragment that is due at the wave's end holds nobody back there.
+        begun = [max(count for name, count in counts.items() if name.startswith(f"stage-{w}")) for w in range(3)]
+        widest = max(widest, max(counts[f"stage-{w}-0"] for w in range(3)) - min(begun))
     assert widest == run.plan.sync.clock_distance + 1
 
 
