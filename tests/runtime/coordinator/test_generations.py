@@ -10,6 +10,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
+from hetpipe.loading import load_task
 from hetpipe.stage.evaluation import Evaluator
 from hetpipe.stage.main import Stage
 from hetpipe.stage.passes import Passes
@@ -110,7 +111,7 @@ def test_synchronous_mode_keeps_a_plain_loops_weights_through_three_losses(tmp_p
         for name, value in model.state_dict().items():
             average[name] = average.get(name, first[name]).lerp(value, 0.1)
 
-    first = plain_loop(plain, 16, skipping=range(61)).model.state_dict()
+    first = load_task(plain).model.state_dict()
     task = plain_loop(plain, 16, after_step=follow)
     assert_same_weights(weights, task, 1e-9)
     assert_same_weights(load_file(tmp_path / "model-ema.safetensors"), average, 1e-9)
