@@ -8,6 +8,7 @@ from hetpipe.coordinator.progress import ProgressTracker
 from hetpipe.coordinator.waves import Wave
 from hetpipe.failures import Failure
 from hetpipe.protocol import Message, Unreachable
+from hetpipe_core.elastic.situation import describe_card
 from hetpipe_core.formats.attempt import COORDINATOR, Attempt, Departure, StageId, stage_ids
 from hetpipe_core.formats.plan import Plan
 from hetpipe_core.wsp.generations import Generations
@@ -110,7 +111,7 @@ class Changes:
             self._cards[process] = process
             if (stage := StageId.parse(process)) is not None:
                 card = self.generations.worker_of(process)[1].stages[stage.stage]
-                self._cards[process] += f" ({card.product or 'a CPU'} on {card.node})"
+                self._cards[process] += f" ({describe_card(card)})"
             if process != COORDINATOR:
                 self._members.connect(process)
         self._show()

@@ -49,6 +49,7 @@ class ProgressTracker:
         """Training begins. Until now the history was left as it was, in case the attempt is refused."""
         attempt, self.total_samples = self._folder.attempt, total_samples
         self._log = HistoryLog(self._folder, attempt.spec, attempt.job, self.history.rows, self.warn)
+        self._furthest = max(self._furthest, self._log.samples)
         self.add_event(event, message)
         for fields in self._early:
             self._add_row(**fields)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import islice
 
 from hetpipe.checkpoint.folder import OutputFolder
-from hetpipe.reporting.rows import HISTORY_FILE, Row, encode_row, whole_lines
+from hetpipe.reporting.rows import HISTORY_FILE, Row, decode_row, encode_row, whole_lines
 from hetpipe.reporting.settings import SPEC_FILE, settings_of
 from hetpipe.reporting.trackers.group import TrackerGroup
 from hetpipe_core.api.job import JobSpec
@@ -29,6 +29,9 @@ class HistoryLog:
             folder.put(HISTORY_FILE, kept)
         folder.put(SPEC_FILE, json.dumps(settings_of(spec), indent=2).encode() + b"\n")
         self.rows = len(lengths)
+        last = decode_row(kept[-lengths[-1] :]) if lengths else None
+        self.samples = int(last["samples"]) if last else 0
+        """Of the last row that was kept. It is past the checkpoint's if a loss had just set the job back."""
         self._trackers = TrackerGroup(folder, spec, job, kept, warn, resumed=bool(kept) and inherited is None)
 
     def add(self, row: Row) -> None:

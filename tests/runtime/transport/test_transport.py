@@ -2,23 +2,22 @@
 
 import random
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from queue import SimpleQueue
 
 import pytest
 import torch
 import torch.distributed as dist
 
+from hetpipe.failures import Failure
 from hetpipe.protocol import Activations, Batch, Carried, Stop
 from hetpipe.transport.buffers import MOST_SPARES, SMALLEST_BYTES, Buffers
-from hetpipe.transport.link import Lane, Link
+from hetpipe.transport.link import Lane, Link, LinkClosed
 from hetpipe.transport.wire import FRAME_BYTES, TensorSpec
 from hetpipe_core.wsp.samples import SampleRange
 
 
-@pytest.fixture(scope="module")
-def ends():
-    """The sending end of a link, and the queue in which its messages arrive at the other."""
+def linked():
     store = dist.HashStore()
 
     def connect(me):
@@ -28,7 +27,13 @@ def ends():
         return Link(str(1 - me), lanes[me], lanes[1 - me], torch.device("cpu"), lambda *_: None)
 
     with ThreadPoolExecutor(2) as pool:
-        near, far = pool.map(connect, (0, 1))
+        return list(pool.map(connect, (0, 1)))
+
+
+@pytest.fixture(scope="module")
+def ends():
+    """The sending end of a link, and the queue in which its messages arrive at the other."""
+    near, far = linked()
     arrived = SimpleQueue()
 
     def deliver(message):
@@ -84,6 +89,19 @@ def test_a_message_arrives_with_its_types_even_if_the_link_makes_it(ends):
     message = arrived.get(timeout=60)
     assert (type(message), message.samples.stop, message.sender) == (Activations, 7, "0")
     assert repr([each.value for each in message.values]) == repr(values)
+
+
+def test_closing_a_link_ends_every_wait_on_it_although_the_peer_never_answers():
+    near, far = linked()
+    near.send(Batch(tree=None, tensors=[torch.zeros(FRAME_BYTES)]))
+    with ThreadPoolExecutor(3) as pool:
+        waits = [pool.submit(near.send_forever), pool.submit(near.receive_forever, print, None, False)]
+        waits.append(pool.submit(near.flush))
+        assert not wait(waits, timeout=0.2).done
+        near.close()
+        assert [type(each.exception(60)) for each in waits] == [LinkClosed] * 3
+    with pytest.raises(Failure, match="lost the connection to 0"):
+        far.receive_forever(print, None, False)
 
 
 def large(values=SMALLEST_BYTES // 4):
