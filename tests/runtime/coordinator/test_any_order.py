@@ -83,7 +83,7 @@ def check(spec, out):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(24), pytest.param(range(24, 400), marks=pytest.mark.slow)], ids=["few", "many"]
+    "seeds", [range(20), pytest.param(range(20, 400), marks=pytest.mark.slow)], ids=["few", "many"]
 )
 def test_no_order_of_events_deadlocks_breaks_a_bound_or_leaves_a_sample_out(seeds, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: None)

@@ -253,11 +253,15 @@ class World:
         while not self.arrived:
             steps = [step for process in self.processes.values() for step in process.steps()]
             steps += [partial(self.run_pending, work) for work in self.pending]
-            if self.faults and self.random.random() < (0.002 if self.phase() == "training" else 0.015):
+            if self.faults and self.random.random() < (0.008 if self.phase() == "training" else 0.025):
                 self.faults -= 1
-                self.random.choice([self.kill, self.kill, self.join, self.join, self.retire, self.term, self.slow])()
+                self.random.choice(
+                    [self.kill, self.kill, self.join, self.join, self.retire, self.term, *[self.slow] * 2]
+                )()
             elif steps:
-                self.random.choice(steps)()
+                # Merged weights come late, so that a loss often finds waves that are counted but not merged.
+                odds = [0.02 if getattr(step, "__name__", "") == "pull" else 1 for step in steps]
+                self.random.choices(steps, odds)[0]()
             else:
                 assert self.progress.membership.waiting, f"deadlock at {self.progress}"
                 self.join()
@@ -325,7 +329,7 @@ class World:
 
     def slow(self):
         if isinstance(victim := self.pick(), Stage):
-            victim.slowdown = self.random.choice([1, 3, 5, 50])
+            victim.slowdown = self.random.choice([1, 4, 50, 50])
 
     def join(self):
         self.next_number += 1
