@@ -60,7 +60,7 @@ class Course:
         """To the last wave that lies whole within this many minibatches. Returns the samples to be dealt again."""
         waves = merged // self._plan.sync.wave_length
         mark = next(mark for mark in reversed(self._marks) if mark.waves <= waves)
-        redone = self._progress.history.samples - mark.history.samples
+        redone: int = self._progress.history.samples - mark.history.samples
         self.cursor.go_back(mark.position)
         self._progress.go_back(mark.history)
         return redone

@@ -56,7 +56,7 @@ class Training:
         schedule, mailbox = self._schedule, self._mailbox
         while True:
             mailbox.collect()
-            if mailbox[Order] or mailbox[Generation]:
+            if len(mailbox[Order]) + len(mailbox[Generation]):
                 return
             self._listen()
             if due := schedule.next():
