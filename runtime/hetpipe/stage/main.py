@@ -1,5 +1,6 @@
 """Puts a stage together, and does what the coordinator says."""
 
+import gc
 import threading
 from dataclasses import replace
 from functools import partial
@@ -63,6 +64,7 @@ class Stage:
         dtype, links = master_dtype(task.model), pipeline.channel("pipeline")
         upstream, downstream = (links.get(str(StageId(me.worker, me.stage + step))) for step in (-1, 1))
         model = open_model(attempt, me, device, task, self._mailbox, downstream)
+        gc.freeze()  # what is alive now stays, so the collection at each checkpoint need not walk it
         self._context = context = StageContext(
             attempt.spec, attempt.plan, me, device, task, model, timeline, self._mailbox, control, upstream, downstream
         )
