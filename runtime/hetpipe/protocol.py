@@ -404,8 +404,9 @@ class JointValues(Message):
 
 class ChunkMessage(Message):
     chunk: int
+    """It gives the route."""
     span: tuple[int, int]
-    """The chunk's place in the flat vector, or that of a part of it which travels by itself."""
+    """In the flat vector. It is the chunk's own, unless the stages have cut it anew to keep their tensors whole."""
 
 
 class Seed(ChunkMessage):

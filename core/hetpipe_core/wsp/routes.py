@@ -76,9 +76,9 @@ def chunks(plan: Plan, chunk_values: int | None = None) -> list[Chunk]:
 
 
 def keep_whole(held: list[Chunk], tensors: Iterable[Span]) -> list[Chunk]:
-    """A stage's chunks, split so that each of its tensors falls due all at once: when the tensor's middle would.
+    """A stage's chunks, cut anew so that each of its tensors falls due all at once: when the tensor's middle would.
 
-    The plan knows no tensors. But all stages that hold a chunk find the same parts of it, and servers follow them.
+    The plan knows no tensors. But all stages that hold a weight find the same chunk around it, and servers follow them.
     """
     starts = [chunk.start for chunk in held]
     borders: list[int] = []
@@ -88,10 +88,15 @@ def keep_whole(held: list[Chunk], tensors: Iterable[Span]) -> list[Chunk]:
         if start < stop and dues[-1:] != [due]:
             borders.append(start)
             dues.append(due)
-    parts = []
+    parts: list[Chunk] = []
+    before = held[0]
     for start, stop in pairwise(sorted({*starts, *borders, held[-1].stop})):
-        chunk = held[bisect_right(starts, start) - 1]
-        parts.append(replace(chunk, start=start, stop=stop, due=dues[bisect_right(borders, start) - 1]))
+        chunk, due = held[bisect_right(starts, start) - 1], dues[bisect_right(borders, start) - 1]
+        # An edge that only parted two dues has moved to a tensor's border, and would just cost a message.
+        has_moved = chunk.due != before.due and chunk.pushes_to == before.pushes_to and parts[-1].due == due
+        first = parts.pop().start if has_moved and stop - parts[-1].start <= LARGEST_CHUNK else start
+        parts.append(replace(chunk, start=first, stop=stop, due=due))
+        before = chunk
     return parts
 
 

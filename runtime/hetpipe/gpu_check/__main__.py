@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from hetpipe.gpu_check import correctness, costs
+from hetpipe.gpu_check import correctness, costs, merging
 from hetpipe.gpu_check.bench import Bench, CheckResult
 
 CHECKS: dict[str, Callable[[Bench], Iterator[CheckResult]]] = {
@@ -24,6 +24,7 @@ CHECKS: dict[str, Callable[[Bench], Iterator[CheckResult]]] = {
     "microbatches": correctness.microbatches,
     "recomputing": correctness.recomputing,
     "precision": correctness.precision,
+    "merging": merging.merging,
     "resuming": correctness.resuming,
     "out-of-memory": correctness.out_of_memory,
     "gpt2": costs.gpt2,

@@ -53,14 +53,15 @@ def add_decoded(values: Tensor, encoded: Tensor, compression: Compression, facto
         raise ValueError(f"{len(values)} values take {due} bytes as {compression}, not {len(encoded)}")
     blocks, rest = _blocks_and_rest(values)
     scales, rounded_rest, codes = _fields(encoded, len(values))
-    steps, multiples = scales.to(values.dtype), codes.to(values.dtype)
+    steps = scales.to(values.dtype)
     if compression == "int4":
         half = len(codes)
-        high = multiples.mul(1 / 16).round_()
-        blocks[:half].addcmul_(high, steps[:half], value=factor)
-        blocks[half:].addcmul_(multiples.sub_(high, alpha=16), steps[half:], value=factor)
+        high = codes.add(8).bitwise_and_(-16)  # 16·a
+        multiples = high.to(values.dtype)
+        blocks[:half].addcmul_(multiples, steps[:half], value=factor / 16)
+        blocks[half:].addcmul_(multiples.copy_(codes - high), steps[half:], value=factor)
     else:
-        blocks.addcmul_(multiples, steps, value=factor)
+        blocks.addcmul_(codes.to(values.dtype), steps, value=factor)
     if len(rest):
         rest.add_(rounded_rest, alpha=factor)
     return values

@@ -25,6 +25,8 @@ class Mean:
     def __init__(self, ordered: bool, compression: Compression) -> None:
         self.count = 0.0
         self._sum: Tensor | None = None
+        self._unit = 1.0
+        """The first push's count. In these units the sum starts as that push, with no pass over its values."""
         self._ordered, self._compression = ordered, compression
         self._waiting: dict[int, Push] = {}
         self._added = 0
@@ -34,21 +36,25 @@ class Mean:
         while next_push := self._waiting.pop(self._added, None):
             self._added += 1
             self.count += next_push.count
-            self._sum = _add_push(self._sum, next_push, next_push.count, self._compression)
+            if (values := next_push.values) is None:
+                continue
+            if self._sum is None:
+                self._sum, self._unit = _values_of(next_push, self._compression), next_push.count
+            elif next_push.rounded:
+                codec.add_decoded(self._sum, values, self._compression, next_push.count / self._unit)
+            else:
+                self._sum.add_(values, alpha=next_push.count / self._unit)
 
-    def finish(self) -> Tensor | None:
-        return None if self._sum is None else self._sum.div_(self.count)
+    def finish(self) -> tuple[Tensor | None, float]:
+        """A tensor, if any push had values, and the factor that makes it the mean."""
+        return self._sum, self._unit / (self.count or 1)
 
 
-def _add_push(total: Tensor | None, push: Push, factor: float, compression: Compression) -> Tensor | None:
-    """None stands for zeros. The result takes the memory of `total`, or of the push."""
-    if push.values is None:
-        return total
-    if push.rounded:
-        start, stop = push.span
-        total = torch.zeros(stop - start, dtype=torch.float32) if total is None else total
-        return codec.add_decoded(total, push.values, compression, factor)
-    return push.values.mul_(factor) if total is None else total.add_(push.values, alpha=factor)
+def _values_of(push: Push, compression: Compression) -> Tensor | None:
+    if push.values is None or not push.rounded:
+        return push.values
+    start, stop = push.span
+    return codec.add_decoded(torch.zeros(stop - start, dtype=torch.float32), push.values, compression)
 
 
 class ChunkServer:
@@ -87,7 +93,7 @@ class ChunkServer:
 
     def _sum(self, push: Push) -> None:
         complete = self._clock.push(self._sources.index(push.sender), push.wave)
-        self._move_weights(_add_push(None, push, 1.0, self._sync.compression))
+        self._move_weights(_values_of(push, self._sync.compression), 1.0)
         if complete:
             self._publish_weights(push.wave + 1, push.rounded)
 
@@ -100,31 +106,33 @@ class ChunkServer:
             return
         mean = self._means.pop(wave)
         if self._owner is not None:
-            values = self._with_unsent(mean.finish(), push.rounded)
+            values = self._with_unsent(*mean.finish(), push.rounded)
             self._owner.send(push.model_copy(update={"count": mean.count, "values": values}), "push")
         elif synchronous:
-            self._publish(wave + 1, self._with_unsent(mean.finish(), push.rounded), push.rounded)
+            self._publish(wave + 1, self._with_unsent(*mean.finish(), push.rounded), push.rounded)
         else:
-            self._move_weights(mean.finish())
+            self._move_weights(*mean.finish())
             self._publish_weights(wave + 1, push.rounded)
 
-    def _with_unsent(self, mean: Tensor | None, rounded: bool) -> Tensor | None:
+    def _with_unsent(self, total: Tensor | None, factor: float, rounded: bool) -> Tensor | None:
         """What to send for a mean that this server does not apply itself."""
-        if mean is None or self._sync.compression == "none":
-            return mean
+        if total is None:
+            return None
         if rounded:
-            return codec.encode(self._unsent.add_(mean), self._sync.compression)
-        mean.add_(self._unsent)
-        self._unsent.zero_()
-        return mean
+            return codec.encode(self._unsent.add_(total, alpha=factor), self._sync.compression)
+        total.mul_(factor)
+        if self._sync.compression != "none":
+            total.add_(self._unsent)
+            self._unsent.zero_()
+        return total
 
-    def _move_weights(self, change: Tensor | None) -> None:
+    def _move_weights(self, change: Tensor | None, factor: float) -> None:
         if change is None:
             return
         if self._sync.compression != "none":
-            self._unsent.add_(change)
-        # The old weights may still be on their way out.
-        self._weights = change.to(self._weights.dtype).add_(self._weights)
+            self._unsent.add_(change, alpha=factor)
+        change = change.to(self._weights.dtype)
+        self._weights = torch.add(self._weights, change, alpha=factor, out=change)  # the old ones may be on their way
 
     def _publish_weights(self, clock: int, rounded: bool) -> None:
         if rounded:
@@ -142,7 +150,7 @@ class ChunkServer:
 
 
 class Shard:
-    """All the chunks that pass through one server. Stages may split a chunk, and each part is then served by itself.
+    """All the chunks that pass through one server. Stages may cut them anew, so each is set up by its first message.
 
     Under WSP, one worker seeds the servers with the first weights, so they need neither the task nor its model.
     """

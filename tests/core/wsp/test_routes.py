@@ -4,12 +4,12 @@ import pytest
 
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.plan import Plan, ServerPlan, StagePlan, WorkerPlan, resolve_sync
-from hetpipe_core.wsp.routes import chunks
+from hetpipe_core.wsp.routes import chunks, keep_whole
 
 VALUES = 1000
 
 
-def plan_of(workers, shards, merge="average", wave_length=1):
+def plan_of(workers, shards, merge="average", wave_length=1, compression="none"):
     """Each worker is a list of (node, end of its span); server i is on node i."""
     planned = []
     for stages in workers:
@@ -19,7 +19,8 @@ def plan_of(workers, shards, merge="average", wave_length=1):
             for s, (node, end) in enumerate(stages)
         ]
         planned.append(WorkerPlan(batch_size=1, stages=listed))
-    sync = resolve_sync(JobSpec(task="a:b", batch_size=1, sync={"merge": merge}), wave_length, len(workers))
+    rule = {"merge": merge, "compression": compression}
+    sync = resolve_sync(JobSpec(task="a:b", batch_size=1, sync=rule), wave_length, len(workers))
     servers = [ServerPlan(node=str(node), shard=shard) for node, shard in enumerate(shards)]
     return Plan(device_kind="cpu", in_flight=1, samples_per_second=1, sync=sync, workers=planned, servers=servers)
 
@@ -71,3 +72,17 @@ def test_each_shard_falls_due_evenly_over_the_wave_except_under_the_papers_rule(
     assert [chunk.due for chunk in found if chunk.owner == "server-0"] == [1, 2, 3, 4, 5, 6]
     assert [chunk.due for chunk in found if chunk.owner == "server-1"] == [2, 3, 5, 6]
     assert {chunk.due for chunk in chunks(plan_of(workers, shards, "sum", 6), chunk_values=100)} == {6}
+
+
+@pytest.mark.parametrize(
+    ("wave_length", "dues"), [(1, [1, 1]), (2, [1, 2]), (3, [1, 2, 3]), (12, [2, 4, 6, 8, 10, 12])]
+)
+def test_a_compressed_shard_has_few_chunks_and_they_still_fall_due_evenly(wave_length, dues):
+    plan = plan_of([[(0, 500_001)], [(1, 500_001)]], [[(0, 500_001)]], "average", wave_length, "int4")
+    assert [chunk.due for chunk in chunks(plan)] == dues
+
+
+def test_the_edge_between_two_dues_moves_to_a_tensors_border():
+    held = chunks(plan_of([[(0, VALUES)], [(1, VALUES)]], [[(0, VALUES)]], "isotropic", 2), chunk_values=250)
+    parts = keep_whole(held, [(0, 400), (400, 400), (400, 900), (900, VALUES)])
+    assert [(*part.span, part.due) for part in parts] == [(0, 250, 1), (250, 400, 1), (400, 750, 2), (750, VALUES, 2)]

@@ -35,7 +35,7 @@ def test_the_checks_pass_on_the_cpu(checks, tmp_path, capsys):
 
 def test_a_gap_or_an_error_fails_the_run_and_the_other_checks_go_on(tmp_path, monkeypatch):
     def apart(bench):
-        yield correctness._gap("weights", {"w": torch.tensor([0.0, float("nan")])}, {"w": torch.zeros(2)})
+        yield correctness.largest_gap("weights", {"w": torch.tensor([0.0, float("nan")])}, {"w": torch.zeros(2)})
 
     monkeypatch.setitem(CHECKS, "equality", lambda bench: 1 / 0)
     monkeypatch.setitem(CHECKS, "resuming", apart)

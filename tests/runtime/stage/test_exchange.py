@@ -14,6 +14,15 @@ from tests.runtime.stage.exchanging import SHAPES, Cluster, random_plan, random_
 DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"))]
 
 
+@pytest.fixture(autouse=True)
+def one_thread():
+    """As on a CPU stage. Threads that spin make tiny products very slow on a busy machine."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
+
+
 def start(seed, device="cpu", dtype=torch.float64, **sync):
     chance = random.Random(seed)
     torch.manual_seed(seed)
