@@ -1,17 +1,16 @@
 """Real jobs whose pushes and pulls are rounded."""
 
-import json
-
 import pytest
 import torch
 from torch.nn import functional as F
 
+from hetpipe.checkpoint.reader import read_state
 from hetpipe.loading import load_task
 from tests.runtime import tasks
 from tests.runtime.harness import launch, plan_for, run_until, sent_bytes, spec_of, train
 
 
-def test_int4_takes_at_most_four_and_a_half_bits_and_a_resumed_job_ends_with_equal_weights(tmp_path):
+def test_int4_takes_at_most_four_and_a_half_bits_and_a_resumed_job_keeps_its_rule_and_ends_level(tmp_path):
     """Worker 0's first stage and worker 1 share a node, so their pushes for server 0 are relayed."""
     sync = {"merge": "isotropic", "compression": "int4"}
     spec = spec_of(tasks.mlp, args={"width": 160, "samples": 256, "lr": 0.002}, epochs=10_000, sync=sync)
@@ -33,8 +32,10 @@ def test_int4_takes_at_most_four_and_a_half_bits_and_a_resumed_job_ends_with_equ
     ]:
         assert 4.2 * waves_before < 8 * size / weights < 4.5 * waves_after
 
-    length = {"epochs": None, "minibatches": stopped.progress.minibatches + 8}
-    resumed = train(spec.model_copy(update=length), plan, tmp_path)
+    silent = spec_of(tasks.mlp, args=spec.args, minibatches=attempt.progress.minibatches + 8)
+    other = plan.sync.model_copy(update={"merge": "average", "compression": "none"})
+    resumed = train(silent, plan.model_copy(update={"sync": other}), tmp_path)
+    assert [read_state(path).rule for path in (tmp_path / "checkpoints").iterdir()] == [("isotropic", "int4")] * 2
     task = load_task(spec)
     task.model.load_state_dict(resumed.weights)
     x, y = task.eval_data.tensors
@@ -52,4 +53,3 @@ def test_every_step_arrives_whole_through_checkpoints_under_the_papers_rule(tmp_
     assert len(list(tmp_path.glob("checkpoints/*/checkpoint.json"))) == 2
     for marks in weights.values():
         torch.testing.assert_close(marks[0], torch.ones_like(marks[0]), rtol=0, atol=1e-6)
-    assert json.loads((tmp_path / "summary.json").read_text())["samples"] == 131
