@@ -1,4 +1,4 @@
-"""The isotropic merge, free of tensors: the servers' factor, and what reshaping costs a stage."""
+"""The isotropic merge, free of tensors: when it applies, its factor, and what reshaping costs a stage."""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +10,15 @@ BATCH_VALUES = 1 << 22
 def reshapes(merge: str, workers: int) -> bool:
     """Whether workers make their steps isotropic before they push. A lone worker merges plainly."""
     return merge == "isotropic" and workers > 1
+
+
+def isotropic_factor(workers: int) -> float:
+    """What reshaped matrices are multiplied by, with this many living workers.
+
+    The mean of more workers' steps has less noise, so it bears a longer stride. The factor stops at 2: past that, a
+    direction in which all workers have reached the same minimum would be left further from it than it was before.
+    """
+    return math.pow(min(workers, 8), 1 / 3)
 
 
 def server_factor(merge: str, workers: int) -> float:

@@ -1,8 +1,8 @@
 """A worker's half of the isotropic merge: each matrix of its steps, U·S·Vᵀ, becomes mean(S)·U·Vᵀ.
 
 Newton-Schulz steps stand in for the SVD. They bring every singular value above a fiftieth of the largest few to within
-a tenth of one level, and lift smaller ones only in proportion. So the result keeps the numerical rank, and a row or a
-column of zeros stays exactly zero. Nothing here waits for a card.
+a tenth of one level, and lift smaller ones only in proportion. So the result keeps the numerical rank. A weight that
+did not move stays exactly still. Nothing here waits for a card.
 """
 
 from collections import defaultdict
@@ -22,8 +22,12 @@ WORKING_NORM = 128.0
 """With this Frobenius norm, a Gram matrix neither overflows in fp16 nor sinks into its subnormal numbers."""
 
 
-def make_isotropic(steps: Iterable[Tensor]) -> None:
-    """Reshape a wave's steps in place. A convolution has a row for each filter, and vectors stay as they are."""
+def make_isotropic(steps: Iterable[Tensor], factor: float = 1.0) -> None:
+    """Reshape a wave's steps in place and multiply them by `factor`. A convolution has a row for each filter.
+
+    The factor is safe only because reshaping has shrunk the strongest directions, in which the workers agree. So
+    vectors stay as they are, and a matrix with few directions gets at most the square root of their number.
+    """
     alike: dict[object, list[Tensor]] = defaultdict(list)
     for step in steps:
         if shape := matrix_shape(step.shape):
@@ -31,10 +35,10 @@ def make_isotropic(steps: Iterable[Tensor]) -> None:
     for group in alike.values():
         size = max(BATCH_VALUES // group[0].numel(), 1)
         for start in range(0, len(group), size):
-            _reshape_together(group[start : start + size])
+            _reshape_together(group[start : start + size], factor)
 
 
-def isotropic(matrices: Tensor, dtype: torch.dtype) -> Tensor:
+def isotropic(matrices: Tensor, dtype: torch.dtype, factor: float = 1.0) -> Tensor:
     """For a batch of matrices that have no more rows than columns. The products are computed in `dtype`."""
     norms = _norms(matrices)
     directions = (matrices * (WORKING_NORM / norms)).to(dtype)
@@ -45,15 +49,17 @@ def isotropic(matrices: Tensor, dtype: torch.dtype) -> Tensor:
     directions = directions.to(matrices.dtype)
     # The multiple of U·Vᵀ that is nearest to the matrix is mean(S), over the directions that were kept.
     levels = (matrices * directions).sum((1, 2), keepdim=True) / _norms(directions).square()
-    return directions.mul_(levels)
+    return directions.mul_(factor * levels)
 
 
-def _reshape_together(steps: Sequence[Tensor]) -> None:
+def _reshape_together(steps: Sequence[Tensor], factor: float) -> None:
     matrices = [step.flatten(1) for step in steps]
     tall = [matrix.shape[0] > matrix.shape[1] for matrix in matrices]
     wide = [matrix.T if turned else matrix for matrix, turned in zip(matrices, tall, strict=True)]
     batch = torch.stack(wide) if len(wide) > 1 else wide[0].unsqueeze(0)
-    for step, result, turned in zip(steps, isotropic(batch, _product_dtype(batch)), tall, strict=True):
+    results = isotropic(batch, _product_dtype(batch), min(factor, batch.shape[1] ** 0.5))
+    results.masked_fill_(batch == 0, 0)  # what the task has masked or pruned must not move
+    for step, result, turned in zip(steps, results, tall, strict=True):
         step.copy_((result.T if turned else result).unflatten(1, step.shape[1:]))
 
 
@@ -68,22 +74,22 @@ def _newton_schulz(matrices: Tensor, quintics: Sequence[Quintic], rescale: bool)
         square_norms = _norms(square)
         square /= square_norms
         gram /= square_norms.sqrt()
-    product = factor = _factor(gram, square, quintics[0])
+    product = multiplier = _multiplier(gram, square, quintics[0])
     for quintic in quintics[1:]:
-        gram = factor @ gram @ factor
-        factor = _factor(gram, gram @ gram, quintic)
-        product = factor @ product
+        gram = multiplier @ gram @ multiplier
+        multiplier = _multiplier(gram, gram @ gram, quintic)
+        product = multiplier @ product
     if rescale:
         product *= (gram_norms * square_norms.sqrt()).rsqrt()
     return product @ matrices
 
 
-def _factor(gram: Tensor, square: Tensor, quintic: Quintic) -> Tensor:
+def _multiplier(gram: Tensor, square: Tensor, quintic: Quintic) -> Tensor:
     """a·I + b·G + c·G², which multiplies each singular value s by a + b·s² + c·s⁴. It takes `square`'s memory."""
     first, third, fifth = quintic
-    factor = square.mul_(fifth).add_(gram, alpha=third)
-    factor.diagonal(dim1=1, dim2=2).add_(first)
-    return factor
+    multiplier = square.mul_(fifth).add_(gram, alpha=third)
+    multiplier.diagonal(dim1=1, dim2=2).add_(first)
+    return multiplier
 
 
 def _norms(matrices: Tensor) -> Tensor:

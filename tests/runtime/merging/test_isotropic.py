@@ -50,10 +50,11 @@ def test_the_half_precision_of_cards_gives_the_same():
 
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("shape", [(50, 8), (8, 50), (12, 12)])
-def test_rows_and_columns_that_did_not_move_stay_exactly_zero(shape, device):
+def test_weights_that_did_not_move_stay_still(shape, device):
     torch.manual_seed(0)
     step, still = torch.randn(shape, device=device), torch.zeros(shape, device=device)
     step[::3], step[:, 1] = 0, 0
+    step *= torch.rand_like(step) < 0.7
     zeros = step == 0
     make_isotropic([step, still])
     assert torch.equal(step == 0, zeros)
@@ -76,8 +77,17 @@ def test_neither_company_nor_layout_changes_a_result():
 def test_what_has_one_direction_stays_as_it_is(shape):
     step = torch.randn(shape)
     before = step.clone()
-    make_isotropic([step])
+    make_isotropic([step], factor=2)
     assert torch.equal(step, before)
+
+
+@pytest.mark.parametrize(("shape", "gain"), [((9, 30), 2), ((30, 4), 2), ((2, 30), 2**0.5), ((3, 2, 2), 3**0.5)])
+def test_a_matrix_with_few_directions_gets_less_of_the_factor(shape, gain):
+    plain = torch.randn(shape)
+    lengthened = plain.clone()
+    make_isotropic([plain])
+    make_isotropic([lengthened], factor=2)
+    torch.testing.assert_close(lengthened, gain * plain)
 
 
 def test_a_step_that_is_not_finite_is_neither_hidden_nor_spread():
