@@ -33,7 +33,7 @@ def transfers(me, megabytes, megabytes_per_turn=MEGABYTES_PER_TURN):
         dist.barrier()
         return count * tensor.nbytes / (time.monotonic() - began) / 1e9
 
-    ours = (lambda: link.send(Seed(chunk=0, values=tensor)), arrived.get)
+    ours = (lambda: link.send(Seed(chunk=0, span=(0, len(tensor)), values=tensor)), arrived.get)
     raw = (lambda: dist.send(tensor, 1), lambda: dist.recv(tensor, 0))
     return [(rate(*ours), rate(*raw)) for _ in range(1 + REPEATS)][1:]
 
