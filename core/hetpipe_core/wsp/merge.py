@@ -21,11 +21,6 @@ def isotropic_factor(workers: int) -> float:
     return math.pow(min(workers, 8), 1 / 3)
 
 
-def server_factor(merge: str, workers: int) -> float:
-    """What the servers multiply the weighted mean of a wave's pushes by, with this many living workers."""
-    return min(workers, 8) ** (1 / 3) if reshapes(merge, workers) else 1.0
-
-
 def matrix_shape(shape: Sequence[int]) -> tuple[int, int] | None:
     """The rows and columns that a weight is reshaped as, or None if it has only one direction and stays as it is."""
     rows, columns = math.prod(shape[:1]), math.prod(shape[1:])

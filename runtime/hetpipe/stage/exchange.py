@@ -78,7 +78,7 @@ class Fragment:
         self._send(wave, count, lambda span: weights[self.places[span]] - base[self.places[span]], False, weights)
 
     def push_from_device(
-        self, wave: int, count: float, runs: Iterator[Tensor], factor: float, weights: Tensor | None = None
+        self, wave: int, count: float, runs: Iterator[Tensor], factor: float = 1.0, weights: Tensor | None = None
     ) -> None:
         """Send `factor` times these flat runs, rounded if the plan says so. `weights` serve to name a NaN."""
         made = dict(self._pack(runs, factor)) if count else {}

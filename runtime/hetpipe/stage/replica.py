@@ -9,7 +9,6 @@ from hetpipe.stage.ema import Ema
 from hetpipe.stage.exchange import Arrival, Fragment
 from hetpipe.stage.steps import wave_steps
 from hetpipe.stage.weights import Weights
-from hetpipe_core.wsp.merge import server_factor
 
 
 class Pushed(NamedTuple):
@@ -56,7 +55,7 @@ class Replica:
             fragment.push(wave, self.count, now, self._base)
         else:
             steps = wave_steps(fragment.index, masters, self._base, plan)
-            fragment.push_from_device(wave, self.count, steps, server_factor(plan.sync.merge, len(plan.workers)), now)
+            fragment.push_from_device(wave, self.count, steps, weights=now)
         if fragment.rounds:
             self._last_count = self.count or self._last_count or 0.0
         self._base, self.count = now, 0.0

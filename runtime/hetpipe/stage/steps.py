@@ -8,7 +8,7 @@ from torch import Tensor
 from hetpipe.merging.isotropic import make_isotropic
 from hetpipe.stage.flat import FlatIndex, shaped_views
 from hetpipe_core.formats.plan import Plan
-from hetpipe_core.wsp.merge import BATCH_VALUES, reshapes
+from hetpipe_core.wsp.merge import BATCH_VALUES, isotropic_factor, reshapes
 
 
 def wave_steps(index: FlatIndex, masters: Mapping[str, Tensor], base: Tensor, plan: Plan) -> Iterator[Tensor]:
@@ -20,7 +20,7 @@ def wave_steps(index: FlatIndex, masters: Mapping[str, Tensor], base: Tensor, pl
         start += len(steps)
         if reshapes(plan.sync.merge, len(plan.workers)):
             tensors = {name: masters[name] for name, _, _ in index.pieces[batch]}
-            make_isotropic(shaped_views(steps, tensors).values())
+            make_isotropic(shaped_views(steps, tensors).values(), isotropic_factor(len(plan.workers)))
         yield steps
 
 

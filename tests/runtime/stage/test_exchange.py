@@ -8,7 +8,7 @@ import torch
 from hetpipe.failures import Failure
 from hetpipe.merging.isotropic import make_isotropic
 from hetpipe.stage.flat import shaped_views
-from hetpipe_core.wsp.merge import server_factor
+from hetpipe_core.wsp.merge import isotropic_factor
 from tests.runtime.stage.exchanging import SHAPES, Cluster, random_plan, random_tensors
 
 DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"))]
@@ -85,8 +85,8 @@ def test_each_matrix_is_reshaped_whole_once_a_wave_wherever_chunks_end(compressi
             for name, due in dues.items():
                 pushes = (own[:due], own[due : due + length], own[due + length :])
                 sums = [sum(steps[name] for steps in push) for push in pushes if push]
-                make_isotropic(sums)
-                expected[name] = expected[name] + server_factor("isotropic", len(taken)) * share * sum(sums)
+                make_isotropic(sums, isotropic_factor(len(taken)))
+                expected[name] = expected[name] + share * sum(sums)
         assert_all_hold(cluster, expected, 1e-5 if device == "cpu" else 0.05)
     assert staggered >= 2
 
