@@ -60,6 +60,8 @@ class Layer(ProfileRecord):
     """The same for `peak_bytes` and `Profile.peak`: also a dequantised weight, or a gradient before it is added up."""
     step_bytes: int = added(default=0, ge=0)
     """The optimizer's temporary tensors while it steps this layer's weights alone."""
+    trainable_shapes: list[list[int]] | None = added(default=None)
+    """Of its trainable weights, in their order in the flat vector."""
 
 
 class PassBytes(NamedTuple):
@@ -90,6 +92,15 @@ class CardProfile(ProfileRecord):
     takes one tensor at a time. A stage needs this multiple of its trainable weights, or its largest `step_bytes`."""
     whole_error: str | None = added(default=None)
     """Why the task's own code fails on this card although its layers run there. It can then be no one-stage worker."""
+    cut_seconds: float = added(default=0.0, ge=0)
+    """How much longer a minibatch's passes take in all for each further stage. A stage first follows the model's code
+    up to its own layers, and starts each pass with cold caches."""
+    jitter: float = added(default=0.0, ge=0, le=1)
+    """The standard deviation of a minibatch's time, as a share of that time."""
+    clip_seconds: float | None = added(default=None, ge=0)
+    """Measuring and scaling the gradients of all trainable weights."""
+    stash_seconds: float = added(default=0.0, ge=0)
+    """Predicting and stashing one version of all trainable weights."""
 
 
 class Profile(ProfileRecord):

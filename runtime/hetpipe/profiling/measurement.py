@@ -60,7 +60,8 @@ class Profiler:
         costs = walk.measure()
         seconds = self._seconds(costs)
         fitting = {size: walk.first["time"][size] for size in sizes_that_fit(model, costs, seconds)}
-        seconds, whole_error = run_whole(model, spec, fitting, seconds)
+        whole = run_whole(model, spec, fitting, seconds)
+        seconds = whole.seconds
 
         ownership, trainable = Ownership(model, walk.graph), model.tensors.trainable
         weights = [{name: trainable[name] for name in owned if name in trainable} for owned in ownership.owned]
@@ -73,7 +74,11 @@ class Profiler:
             **self._card_sizes,
             optimizer_seconds=optimizer.seconds,
             step_copies=optimizer.step_copies,
-            whole_error=whole_error,
+            whole_error=whole.whole_error,
+            cut_seconds=whole.cut_seconds,
+            jitter=whole.jitter,
+            clip_seconds=optimizer.clip_seconds,
+            stash_seconds=optimizer.stash_seconds,
         )
         ties, in_blocks = find_ties(model), model.splitter is not None and model.splitter.division == "blocks"
         notices = [

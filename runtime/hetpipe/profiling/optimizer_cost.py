@@ -10,12 +10,14 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from statistics import median
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from hetpipe.profiling.memory import allocations
 from hetpipe.profiling.passes import stopwatch
 from hetpipe.profiling.sampled_kernels import SampledKernels
+from hetpipe.stage.gradients import gradient_norm
 from hetpipe.stage.optimizer import StageOptimizer, build_optimizers
 from hetpipe.stage.weights import Weights, master_dtype
 from hetpipe.task import Task
@@ -42,10 +44,13 @@ class OptimizerCost(NamedTuple):
     """Its state, as a multiple of the weights."""
     step_bytes: list[int]
     step_copies: float
+    clip_seconds: float
+    stash_seconds: float
 
 
 class _Step(NamedTuple):
-    seconds: float
+    seconds: np.ndarray
+    """Of the optimizer, of clipping and of stashing."""
     weight_bytes: float
     state_bytes: float
     temporary_bytes: float
@@ -53,12 +58,13 @@ class _Step(NamedTuple):
 
 def optimizer_cost(task: Task, layers: Sequence[Parameters], device: torch.device) -> OptimizerCost:
     """`layers` are each layer's trainable weights."""
-    known: dict[Hashable, _Step] = {(): _Step(0, 0, 0, 0)}
+    known: dict[Hashable, _Step] = {(): _Step(np.zeros(3), 0, 0, 0)}
     for layer in layers:
         if _kind(layer) not in known:
             known[_kind(layer)] = _measure(task, layer, device)
     steps = [known[_kind(layer)] for layer in layers]
-    seconds, weight_bytes = sum(step.seconds for step in steps), sum(step.weight_bytes for step in steps)
+    seconds = np.sum([step.seconds for step in steps], axis=0)
+    weight_bytes = sum(step.weight_bytes for step in steps)
     largest = max(steps, key=lambda step: step.weight_bytes)
     growth = min(1.0, largest.temporary_bytes / largest.weight_bytes) if device.type == "cuda" else 0.0
 
@@ -71,7 +77,9 @@ def optimizer_cost(task: Task, layers: Sequence[Parameters], device: torch.devic
         growth = max(0.0, joint.temporary_bytes - most.temporary_bytes) / (joint.weight_bytes - most.weight_bytes)
         growth = growth if growth >= 0.5 else 0.0  # a loop over the tensors may keep the last one's temporary
     copies = sum(step.state_bytes for step in steps) / weight_bytes
-    return OptimizerCost(seconds, round(copies, 2), [round(step.temporary_bytes) for step in steps], round(growth, 1))
+    stepping, clipping, stashing = np.maximum(seconds, 0).tolist()
+    step_bytes = [round(step.temporary_bytes) for step in steps]
+    return OptimizerCost(stepping, round(copies, 2), step_bytes, round(growth, 1), clipping, stashing)
 
 
 def why_unmergeable(task: Task, layers: Sequence[Parameters], device: torch.device) -> str | None:
@@ -132,10 +140,26 @@ def _step(task: Task, parameters: Parameters, most_values: int, device: torch.de
             step()
         with allocations(device) as second:
             step()
-        seconds = median(step() for _ in range(TIMED_STEPS))
+        stepping = median(step() for _ in range(TIMED_STEPS))
+        seconds = np.array([stepping, *_beside_the_step(weights, gradients, device)])
         scale = values / _values(parameters)
     state = max(0, first.left + second.left)
     return _Step(scale * seconds, values * weights.dtype.itemsize, scale * state, scale * (second.peak - second.left))
+
+
+def _beside_the_step(weights: Weights, gradients: Mapping[str, Tensor], device: torch.device) -> list[float]:
+    """The seconds of clipping the gradients, and of keeping a version of the weights for a minibatch in flight."""
+    stashed, laps = Weights(weights.parameters, weights.dtype, "predicted", stash=True), []
+    for _ in range(TIMED_STEPS):
+        lap = stopwatch(device)
+        gradient_norm(gradients.values())
+        torch._foreach_mul_(list(gradients.values()), 0.5)
+        clipping = lap()
+        stashed.use(stashed.checkout(ahead=1))
+        with stashed.updating():
+            pass
+        laps.append((clipping, lap()))
+    return [median(column) for column in zip(*laps, strict=True)]
 
 
 @contextmanager

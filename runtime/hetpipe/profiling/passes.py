@@ -80,6 +80,21 @@ class Trial:
             forward = lap()
             return forward, self._backward(outputs, lap)
 
+    def timed_as_a_stage(self, rest: float, is_last: bool) -> Seconds:
+        """With all that the segment does before its first layer, and after a `rest` wherever a stage would wait."""
+        with self._gradients_dropped(), WideKernels() if self._is_wide() else nullcontext():
+            time.sleep(rest)
+            lap = stopwatch(self.model.device)
+            outputs = self._forward(None)
+            forward = lap()
+            time.sleep(0 if is_last else rest)
+            return forward, self._backward(outputs, lap)
+
+    def leaving(self) -> LayerInput:
+        """What arrives at the next segment."""
+        with WideKernels() if self._is_wide() else nullcontext():
+            return self.arrival._replace(inputs=received(self._forward(None)), kept=())
+
     def measured(self) -> tuple[Footprint, LayerInput]:
         """Returns the layer's footprint, and what arrives at the next one. On the CPU, that may be made up."""
         device, kernels = self.model.device, SampledKernels(self._is_wide())
@@ -98,7 +113,7 @@ class Trial:
         leaving = self.arrival._replace(inputs=received(outputs), kept=kept)
         return Footprint(stored, peak, (forward, backward), clock()), leaving
 
-    def _forward(self, started: Callable[[], float]) -> list[Any]:
+    def _forward(self, started: Callable[[], float] | None) -> list[Any]:
         with autocast(self.model.device.type, self.spec.precision):
             outputs = self.segment(self.arrival.inputs, started=started)
         return list(outputs.values() if isinstance(outputs, dict) else outputs)

@@ -50,6 +50,7 @@ def describe_layers(
             inputs=[names[source] for source in graph.sources(index)],
             parameter_bytes=tensors.placed_bytes(owned),
             trainable_values=sum(weight.numel() for weight in trainable),
+            trainable_shapes=[list(weight.shape) for weight in trainable],
             borrowed_bytes=tensors.placed_bytes(borrowed),
             source_bytes=tensors.source_bytes(owned),
             mapped_bytes=tensors.mapped_bytes(owned),

@@ -1,6 +1,10 @@
-"""Runs all layers together, where the model's size allows: to correct their times, and to try the task's own code."""
+"""Runs all layers together, where the model's size allows: to correct their times, to see what a cut
+costs and how steady the device is, and to try the task's own code."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,9 +21,21 @@ CPU_ACTIVATION_BYTES = 2**30
 CPU_SECONDS = 2.0
 CARD_SHARE = 0.7
 """Of a card's free memory. A model that needs more is no candidate for a one-stage worker."""
+TRIED_STAGES = 4
+_MEDIAN_STEP = 0.954
+"""The median distance between two draws from a normal distribution, in standard deviations."""
 
 Times = dict[int, list[Seconds]]
 """By batch size, each layer's."""
+
+
+class WholeRun(NamedTuple):
+    """The layers' corrected times, and the fields of `CardProfile` with these names."""
+
+    seconds: Times
+    cut_seconds: float = 0.0
+    jitter: float = 0.0
+    whole_error: str | None = None
 
 
 def sizes_that_fit(model: LayeredModel, costs: Sequence[LayerCost], seconds: Times) -> list[int]:
@@ -40,21 +56,18 @@ def sizes_that_fit(model: LayeredModel, costs: Sequence[LayerCost], seconds: Tim
     return [size for size in quick if activations(size) <= CPU_ACTIVATION_BYTES]
 
 
-def run_whole(
-    model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, LayerInput], seconds: Times
-) -> tuple[Times, str | None]:
-    """Returns the layers' corrected times, and why the task's own code fails on this card, if it does."""
+def run_whole(model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, LayerInput], seconds: Times) -> WholeRun:
     if not arrivals:
-        return seconds, None
+        return WholeRun(seconds)
     try:
         with model.tensors.visiting(model.tensors.slots, model.device, rough=True):
-            corrected = _corrected(model, spec, arrivals, seconds)
+            run = _timed(model, spec, arrivals, seconds)
             on_card = model.device.type != "cpu" and model.splitter is not None
-            return corrected, own_code_error(model, spec, arrivals[min(arrivals)]) if on_card else None
+            return run._replace(whole_error=own_code_error(model, spec, arrivals[min(arrivals)])) if on_card else run
     except Exception as error:
         if not is_out_of_memory(error):
             raise
-    return seconds, None
+    return WholeRun(seconds)
 
 
 def own_code_error(model: LayeredModel, spec: JobSpec, arrival: LayerInput) -> str | None:
@@ -70,17 +83,49 @@ def own_code_error(model: LayeredModel, spec: JobSpec, arrival: LayerInput) -> s
     return None
 
 
-def _corrected(model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, LayerInput], seconds: Times) -> Times:
+def _timed(model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, LayerInput], seconds: Times) -> WholeRun:
+    last, emulated, largest = len(model.layers.names) - 1, spec.devices.kind == "emulated", max(arrivals)
+    rest, average = (times.REST_SECONDS, np.mean) if emulated else (0.0, np.median)
+    runs: dict[tuple[int, int | None], Callable[[], Seconds]] = {}  # by size, and by stage if the model is cut
+    for size, arrival in arrivals.items():
+        trial = Trial(model, spec, arrival.graph.segment(0, last, model.device), arrival)
+        runs[size, None] = partial(trial.timed_as_a_stage, rest, is_last=True)
+    stages = _stages(model, spec, arrivals[largest]) if last else []
+    for stage, trial in enumerate(stages):
+        runs[largest, stage] = partial(trial.timed_as_a_stage, rest, is_last=trial is stages[-1])
+    if emulated:
+        laps = times.laps_of(runs, times.RESTED_BUDGET_SECONDS, times.MOST_RESTED_ROUNDS)
+    else:
+        laps = times.laps_of(runs, times.BUDGET_SECONDS, times.MOST_ROUNDS)
+
+    totals = {size: times.typical(laps[size, None], average) for size in arrivals}
+    whole, cut_seconds = np.sum(laps[largest, None], axis=1), 0.0
+    if stages:
+        cut = np.sum([laps[largest, stage] for stage in range(len(stages))], axis=(0, 2))
+        cut_seconds = max(0.0, float(average(cut - whole))) / (len(stages) - 1)
+    return WholeRun(_corrected(seconds, totals), cut_seconds, _jitter(whole))
+
+
+def _stages(model: LayeredModel, spec: JobSpec, arrival: LayerInput) -> list[Trial]:
+    """The model as a short pipeline."""
+    layers, trials = len(model.layers.names), []
+    count = min(layers, TRIED_STAGES)
+    for first, end in pairwise(layers * stage // count for stage in range(count + 1)):
+        trials.append(Trial(model, spec, arrival.graph.segment(first, end - 1, model.device), arrival))
+        if end < layers:
+            arrival = trials[-1].leaving()
+    return trials
+
+
+def _jitter(laps: np.ndarray) -> float:
+    """From the steps between neighbouring laps, so that neither a slow drift nor one stray lap counts."""
+    deviation = np.median(np.abs(np.diff(laps))) / _MEDIAN_STEP
+    return round(min(float(deviation / max(np.mean(laps), 1e-12)), 1.0), 3)
+
+
+def _corrected(seconds: Times, totals: Mapping[int, Seconds]) -> Times:
     """A layer on its own pays for a call that a stage makes once, and finds its data in the cache. So the layers'
     times are scaled to add up to that of the whole model. Larger batches take the factor of the largest that ran."""
-    last, emulated = len(model.layers.names) - 1, spec.devices.kind == "emulated"
-    if last == 0 and not emulated:
-        return seconds
-    trials = {
-        size: Trial(model, spec, arrival.graph.segment(0, last, model.device), arrival)
-        for size, arrival in arrivals.items()
-    }
-    totals = times.rested_seconds(trials) if emulated else times.median_seconds(trials, times.BUDGET_SECONDS)
     factors = {size: total / np.maximum(np.sum(seconds[size], axis=0), 1e-12) for size, total in totals.items()}
     corrected = {}
     for size, layers in seconds.items():

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hetpipe_core.planner.cost.timing import Timing
-from hetpipe_core.planner.inputs.cards import CardModel
+from hetpipe_core.planner.inputs.cards import PASS_SECONDS, CardModel
 from hetpipe_core.planner.inputs.memory import StageRole
 from hetpipe_core.planner.inputs.problem import Problem
 
@@ -108,14 +108,17 @@ def shapes_of(problem: Problem, grouping: Grouping) -> list[Shape]:
     ]
 
 
-def steps_after_each_pass(problem: Problem, microbatches: int) -> bool:
-    return not problem.synchronous and microbatches == 1
+def steps_in_a_pass(problem: Problem, card: CardModel, microbatches: int, is_last: bool) -> float:
+    """The optimizer steps that follow each backward pass, where stashing the weights counts as part of one."""
+    if problem.synchronous or microbatches > 1:
+        return 0.0
+    return 1.0 if is_last or problem.spec.plan.in_flight == 1 else 1 + card.stash_share
 
 
 def timing_of(problem: Problem, shape: Shape, batch: int, partition: Partition) -> Timing:
     problem.budget.spent += 4 * len(shape.cards)
     positions, recomputes, microbatches = partition
-    samples, with_step = batch / microbatches, steps_after_each_pass(problem, microbatches)
+    samples, layers = batch / microbatches, positions[-1]
     forwards, backwards, steps = [], [], []
     for card, (start, end), recompute in zip(shape.cards, pairwise(positions), recomputes, strict=True):
         seconds = card.seconds(samples)
@@ -123,8 +126,8 @@ def timing_of(problem: Problem, shape: Shape, batch: int, partition: Partition) 
         backward = seconds.backward.item(end) - seconds.backward.item(start) + recompute * forward
         step = seconds.step.item(end) - seconds.step.item(start)
         forwards.append(forward + card.pass_seconds)
-        backwards.append(backward + card.pass_seconds + with_step * step)
-        steps.append(step + card.pass_seconds)
+        backwards.append(backward + card.pass_seconds + steps_in_a_pass(problem, card, microbatches, end == layers) * step)
+        steps.append(step + PASS_SECONDS * card.slowdown)
     hops = zip(positions[1:], shape.hops, strict=False)
     timing = Timing(
         forward=tuple(forwards),
@@ -132,7 +135,7 @@ def timing_of(problem: Problem, shape: Shape, batch: int, partition: Partition) 
         send=tuple(problem.sizes.sent(position, samples) / hop.bytes_per_second for position, hop in hops),
         step=max(steps) if problem.synchronous or shape.exchanging else 0.0,
         microbatches=microbatches,
-        updates=() if problem.synchronous or with_step else tuple(steps),
+        updates=() if problem.synchronous or microbatches == 1 else tuple(steps),
         minibatches_per_step=shape.minibatches_per_step,
     )
     return _with_ties(problem, shape, positions, timing) if shape.nodes else timing

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetpipe_core.api.job import JobSpec
-from hetpipe_core.formats.profile import CPU, Profile
+from hetpipe_core.formats.profile import CPU, CardProfile, Profile
 from hetpipe_core.gpus.specifications import SPECIFICATIONS, Specification, look_up, name_words
 from hetpipe_core.planner.inputs.sizes import MIB, Sizes, Vector
 
@@ -17,7 +17,7 @@ GPU_TIME_FACTOR = 1.05
 PASS_SECONDS = 0.001
 """What the runtime adds to each pass of a stage, whatever its size. Fitted; see docs/planner.md."""
 WSP_STEP_FACTOR = 1.5
-"""Clipping and keeping versions go over the weights about half as often as the optimizer does."""
+"""For a profile that did not time them: clipping and stashing go over the weights half as often as the optimizer."""
 HEADROOM = 0.08
 """The share of a card left free for fragmentation and kernels' scratch space."""
 CONTEXT_MIB = 512
@@ -25,6 +25,9 @@ DEFAULT_SLOWDOWN = 4.0
 ASSUMED_MEMORY_MIB = 8192
 REPORTED_SHARE = 0.93
 """Drivers report up to 7% less than a card's nominal memory."""
+_MOST_FOR_A_CUT = 0.9
+"""Of the time of the smallest batch, which includes one stage's fixed cost."""
+_UNTIMED = CardProfile.model_construct()
 _ONE_CORE = Specification("one CPU core", 0, 0.06, None, 10)
 _UNNAMED = next(row for row in SPECIFICATIONS if row.alias == "V100-16")
 
@@ -60,13 +63,20 @@ class CardModel:
     """Whether the profile's figures for the temporary tensors of single layers hold for this device."""
     whole_error: str | None
     """Why it cannot be a worker by itself."""
+    cut_seconds: float = 0.0
+    """What a stage spends on a minibatch whatever its layers are. `measured` leaves it out."""
+    stash_share: float = 0.0
+    """What stashing a version of the weights adds to `step`, as a share of it."""
+    clip_factor: float = 1.0
+    """`step` over the optimizer's own time."""
+    jitter: float = 0.0
     ram_bytes: float = math.inf
     """What a stage's weights may add to its pod's RAM."""
     _seconds: dict[float, Seconds] = field(default_factory=dict)
 
     @property
     def pass_seconds(self) -> float:
-        return PASS_SECONDS * self.slowdown
+        return PASS_SECONDS * self.slowdown + self.cut_seconds / 2
 
     def seconds(self, batch: float) -> Seconds:
         if batch not in self._seconds:
@@ -77,7 +87,11 @@ class CardModel:
     def speed(self, batch: int) -> float:
         """Samples a second through all layers."""
         seconds = self.seconds(batch)
-        return batch / (seconds.forward.item(-1) + seconds.backward.item(-1))
+        return batch / (seconds.forward.item(-1) + seconds.backward.item(-1) + self.cut_seconds)
+
+
+def _total(sums: Vector) -> float:
+    return float(sums[:, -1].sum())
 
 
 def _at_batch(measured: dict[int, Vector], batch: float, on_cpu: bool = False) -> Vector:
@@ -91,14 +105,14 @@ def _at_batch(measured: dict[int, Vector], batch: float, on_cpu: bool = False) -
         return measured[sizes[-1]] * (batch / sizes[-1])
     if above == len(sizes):
         low, high = sizes[-2:]
-        share = float(measured[low][:, -1].sum() / measured[high][:, -1].sum())
+        share = _total(measured[low]) / _total(measured[high])
         per_sample = min(max((1 - share) / (high - low), 0.5 / high), 1 / high)
         return measured[high] * (1 + per_sample * (batch - high))
     low, high = sizes[max(above, 1) - 1], sizes[max(above, 1)]
     interpolated = measured[low] + (measured[high] - measured[low]) * ((batch - low) / (high - low))
     if batch >= low:
         return interpolated
-    share = float(interpolated[:, -1].sum() / measured[low][:, -1].sum())
+    share = _total(interpolated) / _total(measured[low])
     return measured[low] * min(1.0, max(batch / low, share))
 
 
@@ -139,9 +153,12 @@ class CardCatalogue:
         memory_mib = memory_mib or self._memory(product)
         context = min(CONTEXT_MIB, memory_mib / 8) * MIB if kind == "gpu" else 0
         found = self._profile.cards.get(self._source(product) or "") if kind == "gpu" else None
+        timed, timed_scale = self._timed_card(source, scale, slowdown)
         measured = {batch: sums * scale for batch, sums in self._measured(source).items()}
+        cut_seconds = min(timed.cut_seconds * timed_scale, _MOST_FOR_A_CUT * min(map(_total, measured.values())))
+        measured = {batch: sums * (1 - cut_seconds / _total(sums)) for batch, sums in measured.items()}
+        clip_factor, stash_share = self._beside_the_optimizer(timed)
         step = self._sizes.trainable / max(self._sizes.trainable[-1], 1) * self._step_seconds(source) * scale
-        step *= WSP_STEP_FACTOR if self._spec.sync.mode == "wsp" else 1
         known = look_up(product)
         step_copies, has_step_bytes = self._step_memory(source)
         return CardModel(
@@ -151,13 +168,31 @@ class CardCatalogue:
             room_bytes=self._room(product, memory_mib, context, found.free_mib if found else None),
             slowdown=slowdown,
             measured=measured,
-            step=step,
+            step=step * clip_factor,
             on_cpu=kind != "gpu",
             uses_ram=kind != "gpu" or bool(known and known.unified_memory),
             step_copies=step_copies,
             has_step_bytes=has_step_bytes,
             whole_error=found.whole_error if found else None,
+            cut_seconds=cut_seconds,
+            stash_share=stash_share,
+            clip_factor=clip_factor,
+            jitter=timed.jitter,
         )
+
+    def _timed_card(self, source: str, scale: float, slowdown: float) -> tuple[CardProfile, float]:
+        """What was timed beside the layers, and what to multiply it by. A core's overheads say nothing of a GPU's."""
+        kind, cards = self._spec.devices.kind, self._profile.cards
+        if kind == "emulated" and CPU in self._profile.seconds:
+            return cards.get(CPU, _UNTIMED), slowdown
+        return _UNTIMED if kind == "gpu" and source == CPU else cards.get(source, _UNTIMED), scale
+
+    def _beside_the_optimizer(self, timed: CardProfile) -> tuple[float, float]:
+        """`CardModel.clip_factor` and `stash_share`."""
+        if timed.clip_seconds is None or not timed.optimizer_seconds:
+            return WSP_STEP_FACTOR if self._spec.sync.mode == "wsp" else 1.0, 0.0
+        step = timed.optimizer_seconds + timed.clip_seconds
+        return step / timed.optimizer_seconds, timed.stash_seconds / step
 
     def _room(self, product: str | None, memory_mib: int, context_bytes: float, free_mib: int | None) -> float:
         room = memory_mib * MIB * (1 - self._headroom) - context_bytes
@@ -241,7 +276,7 @@ class CardCatalogue:
         return {batch: np.cumsum([(0.0, 0.0), *pairs], axis=0).T.copy() for batch, pairs in by_batch.items()}
 
     def _whole_seconds(self, source: str) -> float:
-        return float(_at_batch(self._measured(source), self._spec.batch_size)[:, -1].sum())
+        return _total(_at_batch(self._measured(source), self._spec.batch_size))
 
     def _source_row(self, source: str) -> Specification:
         return _ONE_CORE if source == CPU else look_up(source) or _UNNAMED

@@ -1,5 +1,6 @@
 """Reading and checking a profile: HetPipe's own, or a published one with the same keys."""
 
+import math
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -49,6 +50,8 @@ def _layer_fault(profile: Profile) -> str | None:
     for product, card in profile.cards.items():
         if max(card.memory_mib or 0, card.free_mib or 0, card.step_copies) > _LARGEST:
             return f"a figure in cards.{product} is impossibly large"
+        if max(value for name, value in card if name.endswith("_seconds") and value is not None) > 1e6:
+            return f"a time in cards.{product} is impossibly long"
     seen: set[str] = set()
     for position, layer in enumerate(profile.layers):
         if missing := [name for name in layer.inputs if name not in seen]:
@@ -56,8 +59,15 @@ def _layer_fault(profile: Profile) -> str | None:
         for field, value in layer:
             if isinstance(value, int) and value > _LARGEST:
                 return f"layers.{position}.{field} is impossibly large"
+        if (shapes := layer.trainable_shapes) is not None and not _hold(shapes, layer.trainable_values):
+            return f"layers.{position}.trainable_shapes do not add up to its trainable_values"
         seen.add(layer.name)
     return None
+
+
+def _hold(shapes: list[list[int]], values: int | None) -> bool:
+    sound = all(len(shape) <= 64 and all(0 <= size <= _LARGEST for size in shape) for shape in shapes)
+    return sound and sum(map(math.prod, shapes)) == values
 
 
 def _tie_fault(profile: Profile) -> str | None:

@@ -79,7 +79,7 @@ class _CutModel:
             choices = recompute_choices(problem, stage, stages)
             for recompute in choices:
                 chosen = self._recomputes[stage, recompute] = model.new_bool_var("")
-                ticks = stage_seconds(problem, card, workload, recompute) / tick
+                ticks = stage_seconds(problem, card, workload, recompute, stage == stages - 1) / tick
                 takes = self._at(stage + 1, ticks + 2 * card.pass_seconds / tick) - self._at(stage, ticks)
                 at_least = model.add(busy >= takes)
                 if recompute:

@@ -13,7 +13,7 @@ from hetpipe_core.planner.cost.pipeline import (
     fit_partition,
     recompute_choices,
     roles_of,
-    steps_after_each_pass,
+    steps_in_a_pass,
     timing_of,
 )
 from hetpipe_core.planner.inputs.cards import CardModel
@@ -25,11 +25,11 @@ ANY, FIRST, LAST = slice(None), slice(1), slice(-1, None)
 """Of the positions: those at which a stage may start or end."""
 
 
-def stage_seconds(problem: Problem, card: CardModel, workload: Workload, recompute: bool) -> Vector:
+def stage_seconds(problem: Problem, card: CardModel, workload: Workload, recompute: bool, is_last: bool) -> Vector:
     """Running sums of a stage's time for one forward and one backward pass."""
     seconds = card.seconds(workload.batch / workload.microbatches)
     passes = seconds.forward * (1 + recompute) + seconds.backward
-    return passes + seconds.step if steps_after_each_pass(problem, workload.microbatches) else passes
+    return passes + steps_in_a_pass(problem, card, workload.microbatches, is_last) * seconds.step
 
 
 def stage_costs(
@@ -51,7 +51,7 @@ def stage_costs(
             fits = most_samples[rows, columns] >= workload.largest_pass
         else:
             fits = ends > starts
-        seconds = stage_seconds(problem, card, workload, recompute)
+        seconds = stage_seconds(problem, card, workload, recompute, is_last=columns == LAST)
         np.subtract(seconds[ends] + 2 * card.pass_seconds, seconds[starts], out=cost, where=fits)
         problem.budget.spent += 25 + cost.size // 200
     return cost

@@ -2,7 +2,6 @@
 
 from hetpipe_core.formats.plan import Alternative
 from hetpipe_core.planner.cost.timing import MESSAGE_SECONDS
-from hetpipe_core.planner.inputs.cards import WSP_STEP_FACTOR
 from hetpipe_core.planner.inputs.memory import StageRole
 from hetpipe_core.planner.inputs.problem import Problem
 from hetpipe_core.planner.search.policies import fastest_first
@@ -26,7 +25,7 @@ def all_reduce(problem: Problem) -> Alternative:
     slowest = 0.0
     for pool in pools:
         forward, backward, step = (sums.item(-1) for sums in pool.card.seconds(batch))
-        step /= 1 if problem.synchronous else WSP_STEP_FACTOR
+        step /= pool.card.clip_factor
         forward += 2 * pool.card.pass_seconds
         sharing = 1.0
         if problem.spec.devices.kind == "cpu":
