@@ -13,6 +13,7 @@ from hetpipe_core.planner.cost.pipeline import Layout, Partition, Worker, shapes
 from hetpipe_core.planner.cost.wave_time import CostModel
 from hetpipe_core.planner.inputs.cards import GPU_TIME_FACTOR
 from hetpipe_core.planner.inputs.problem import Problem
+from hetpipe_core.planner.inputs.pushes import ServerCost
 
 Run = dict[str, Any]
 
@@ -52,6 +53,7 @@ def predicted_seconds(run: Run, card_gbps: dict[str, float], time_scale: float =
     )
     spec = job(batch, sync={"mode": "synchronous", "waveLength": run["microbatch_count"]})
     problem = Problem(spec, inventory, profile, Links(within_node_gbps=100_000, node_gbps=gbps))
+    problem.server_cost = ServerCost(0.0, 0.0)  # those runs had NCCL's all-reduce, and no servers
     pipelines = zip(*(stage["replicas"] for stage in stages), strict=True)
     grouping = tuple(tuple(nodes.index(replica["node"]) for replica in pipeline) for pipeline in pipelines)
     cuts = Partition((0, *(stage["last_layer"] + 1 for stage in stages)), (False,) * len(stages))

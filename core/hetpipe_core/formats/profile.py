@@ -61,7 +61,7 @@ class Layer(ProfileRecord):
     step_bytes: int = added(default=0, ge=0)
     """The optimizer's temporary tensors while it steps this layer's weights alone."""
     trainable_shapes: list[list[int]] | None = added(default=None)
-    """Of its trainable weights, in their order in the flat vector."""
+    """Of its trainable weights. The cost of the isotropic merge follows from them."""
 
 
 class PassBytes(NamedTuple):
@@ -77,6 +77,18 @@ class Tie(ProfileRecord):
     size_bytes: int = Field(ge=0)
     owner: int = Field(ge=0)
     readers: list[int]
+
+
+class PushProfile(ProfileRecord):
+    """What the steps of a push cost on a device: the seconds of a call, and of each byte, value or operation."""
+
+    copy_byte_seconds: float = Field(ge=0, le=1)
+    """To host memory, or from it."""
+    encode_call_seconds: float = Field(ge=0, le=1e6)
+    encode_value_seconds: float = Field(ge=0, le=1)
+    reshape_call_seconds: float = Field(ge=0, le=1e6)
+    reshape_flop_seconds: float = Field(ge=0, le=1)
+    """For each operation that `reshaping_flops` counts at 32 bits, whichever precision the device uses."""
 
 
 class CardProfile(ProfileRecord):
@@ -101,6 +113,7 @@ class CardProfile(ProfileRecord):
     """Measuring and scaling the gradients of all trainable weights."""
     stash_seconds: float = added(default=0.0, ge=0)
     """Predicting and stashing one version of all trainable weights."""
+    pushes: PushProfile | None = added(default=None)
 
 
 class Profile(ProfileRecord):

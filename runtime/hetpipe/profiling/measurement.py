@@ -10,8 +10,10 @@ from hetpipe.devices import MIB
 from hetpipe.profiling import rehearsal
 from hetpipe.profiling.layered import LayeredModel
 from hetpipe.profiling.optimizer_cost import optimizer_cost, why_unmergeable
+from hetpipe.profiling.push_cost import push_cost
 from hetpipe.profiling.samples import survey
 from hetpipe.profiling.sizes import Ownership, describe_layers, find_ties, with_ties_crossing
+from hetpipe.profiling.times import rest_of
 from hetpipe.profiling.walk import LayerCost, Use, Walk, scaled
 from hetpipe.profiling.whole import Times, run_whole, sizes_that_fit
 from hetpipe.splitting.checks.microbatches import why_indivisible
@@ -77,6 +79,7 @@ class Profiler:
             whole_error=whole.whole_error,
             cut_seconds=whole.cut_seconds,
             jitter=whole.jitter,
+            pushes=push_cost(trainable.values(), self.device, rest_of(spec)),
             clip_seconds=optimizer.clip_seconds,
             stash_seconds=optimizer.stash_seconds,
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from hetpipe.heap import free_memory_kept
 from hetpipe.profiling.passes import Seconds, Trial
+from hetpipe_core.api.job import JobSpec
 
 FEWEST_ROUNDS = 3
 MOST_ROUNDS = 25
@@ -20,6 +21,10 @@ RESTED_BUDGET_SECONDS = 4
 MOST_RESTED_ROUNDS = 16
 
 Key = TypeVar("Key")
+
+
+def rest_of(spec: JobSpec) -> float:
+    return REST_SECONDS if spec.devices.kind == "emulated" else 0.0
 
 
 def median_seconds(trials: Mapping[int, Trial], budget: float) -> dict[int, Seconds]:

@@ -84,8 +84,8 @@ def own_code_error(model: LayeredModel, spec: JobSpec, arrival: LayerInput) -> s
 
 
 def _timed(model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, LayerInput], seconds: Times) -> WholeRun:
-    last, emulated, largest = len(model.layers.names) - 1, spec.devices.kind == "emulated", max(arrivals)
-    rest, average = (times.REST_SECONDS, np.mean) if emulated else (0.0, np.median)
+    last, largest, rest = len(model.layers.names) - 1, max(arrivals), times.rest_of(spec)
+    average: Callable[..., np.ndarray] = np.mean if rest else np.median
     runs: dict[tuple[int, int | None], Callable[[], Seconds]] = {}  # by size, and by stage if the model is cut
     for size, arrival in arrivals.items():
         trial = Trial(model, spec, arrival.graph.segment(0, last, model.device), arrival)
@@ -93,7 +93,7 @@ def _timed(model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, LayerInput
     stages = _stages(model, spec, arrivals[largest]) if last else []
     for stage, trial in enumerate(stages):
         runs[largest, stage] = partial(trial.timed_as_a_stage, rest, is_last=trial is stages[-1])
-    if emulated:
+    if rest:
         laps = times.laps_of(runs, times.RESTED_BUDGET_SECONDS, times.MOST_RESTED_ROUNDS)
     else:
         laps = times.laps_of(runs, times.BUDGET_SECONDS, times.MOST_ROUNDS)

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from hetpipe.reporting import wording
 from hetpipe_core.formats.plan import Plan, WorkerPlan
-from hetpipe_core.planner.cost.simulator import TimedPass, simulate
+from hetpipe_core.planner.cost.exchange import fragments_of
+from hetpipe_core.planner.cost.simulator import TimedPass, due_minibatches, simulate
 from hetpipe_core.planner.cost.timing import Timing
 from hetpipe_core.wsp.rules import Rules
 
@@ -18,12 +19,17 @@ MOST_PASSES = 20_000
 def timetable(plan: Plan, workers: list[tuple[str, WorkerPlan]]) -> str:
     if plan.explanation is None:
         return ""
-    wave, exchange = plan.explanation.wave_seconds, plan.explanation.exchange_seconds
+    fragments = fragments_of(plan.sync, plan.trainable_values, len(plan.servers)).number
+    wave, exchange = plan.explanation.wave_seconds, plan.explanation.exchange_seconds / fragments
+    dues = due_minibatches(plan.sync.wave_length, fragments) if exchange else set()
     minibatches = _minibatches_to_draw(plan, [worker for _, worker in workers])
     rules = [replace(Rules.of(plan), microbatches=worker.microbatches) for _, worker in workers]
     timings = [timing_of(worker) for _, worker in workers]
     most_passes = MOST_PASSES // len(workers)
-    played = [simulate(*each, minibatches, exchange, wave)[:most_passes] for each in zip(timings, rules, strict=True)]
+    played = [
+        simulate(timing, own_rules, minibatches, exchange, wave, fragments)[:most_passes]
+        for timing, own_rules in zip(timings, rules, strict=True)
+    ]
     seconds = max(timed.end for passes in played for timed in passes) or 1e-6
     scale = (WIDTH - LABELS - 10) / seconds
     top, parts = AXIS, []
@@ -33,7 +39,7 @@ def timetable(plan: Plan, workers: list[tuple[str, WorkerPlan]]) -> str:
             parts.append(f'<text x="0" y="{y}">{name}</text>')
             parts.append(f'<text class="end faint" x="{LABELS - 6}" y="{y}">stage {stage}</text>')
         for timed in played[index]:
-            parts += _draw(timed, top, scale, exchange, rules[index], timings[index])
+            parts += _draw(timed, top, scale, exchange, dues, rules[index], timings[index])
         top += len(worker.stages) * ROW + GAP
     for fifth in range(5):
         x = LABELS + fifth * seconds / 5 * scale
@@ -66,7 +72,9 @@ def _minibatches_to_draw(plan: Plan, workers: list[WorkerPlan]) -> int:
     return max(1, min(wanted, MOST_MINIBATCHES, MOST_PASSES // passes))
 
 
-def _draw(timed: TimedPass, top: int, scale: float, exchange: float, rules: Rules, timing: Timing) -> Iterator[str]:
+def _draw(
+    timed: TimedPass, top: int, scale: float, exchange: float, dues: set[int], rules: Rules, timing: Timing
+) -> Iterator[str]:
     direction, microbatch = timed.work
     minibatch, part = rules.minibatch_of(microbatch), (microbatch - 1) % rules.microbatches + 1
     number = f"{minibatch}.{part}" if rules.microbatches > 1 else str(minibatch)
@@ -81,9 +89,8 @@ def _draw(timed: TimedPass, top: int, scale: float, exchange: float, rules: Rule
         seconds = timing.updates[timed.stage]
         yield _box("update", x, y, seconds * scale, ROW - 5, f"optimizer step {minibatch}: {wording.duration(seconds)}")
         x += seconds * scale
-    if exchange and (rules.staggered or rules.ends_wave(minibatch)):
-        seconds = exchange / rules.wave_length if rules.staggered else exchange
-        yield _box("exchange", x, y + ROW - 5, seconds * scale, 4, f"exchange of wave {rules.wave_of(minibatch)}")
+    if (minibatch - 1) % rules.wave_length + 1 in dues:
+        yield _box("exchange", x, y + ROW - 5, exchange * scale, 4, f"exchange of wave {rules.wave_of(minibatch)}")
 
 
 def _box(kind: str, x: float, y: int, width: float, height: int, title: str) -> str:

@@ -126,17 +126,20 @@ def timing_of(problem: Problem, shape: Shape, batch: int, partition: Partition) 
         backward = seconds.backward.item(end) - seconds.backward.item(start) + recompute * forward
         step = seconds.step.item(end) - seconds.step.item(start)
         forwards.append(forward + card.pass_seconds)
-        backwards.append(backward + card.pass_seconds + steps_in_a_pass(problem, card, microbatches, end == layers) * step)
+        backwards.append(
+            backward + card.pass_seconds + steps_in_a_pass(problem, card, microbatches, end == layers) * step
+        )
         steps.append(step + PASS_SECONDS * card.slowdown)
     hops = zip(positions[1:], shape.hops, strict=False)
     timing = Timing(
         forward=tuple(forwards),
         backward=tuple(backwards),
         send=tuple(problem.sizes.sent(position, samples) / hop.bytes_per_second for position, hop in hops),
-        step=max(steps) if problem.synchronous or shape.exchanging else 0.0,
+        step=max(steps) if problem.synchronous else 0.0,
         microbatches=microbatches,
         updates=() if problem.synchronous or microbatches == 1 else tuple(steps),
         minibatches_per_step=shape.minibatches_per_step,
+        jitter=max(card.jitter for card in shape.cards),
     )
     return _with_ties(problem, shape, positions, timing) if shape.nodes else timing
 

@@ -14,6 +14,9 @@ from hetpipe_core.planner.inputs.sizes import MIB, Vector
 
 Placement = Literal["local", "roundRobin"]
 
+MOST_SERVER_CORES = 8
+"""A server has a thread for each link, but they share Python's lock between their calls of torch."""
+
 
 class Servers(NamedTuple):
     """A layout's servers. Vectors have an entry for each of `nodes`. Bytes are for one wave, and each way."""
@@ -28,8 +31,14 @@ class Servers(NamedTuple):
     shares: Vector
     """By node and segment: how much of it the node's server owns."""
     link_bytes: Vector
-    handled_bytes: Vector
+    push_bytes: Vector
+    """Of `link_bytes`: the pushes that go out or those that come in, whichever are more."""
+    link_speeds: Vector
+    handled_values: Vector
     """Through the server's process."""
+    cores: Vector
+    """That the server can use."""
+    relays: bool
 
     def shards(self) -> dict[int, list[Span]]:
         shards: dict[int, list[Span]] = {node: [] for node in self.ram}
@@ -122,24 +131,42 @@ class NodeUsage:
         edges, copies = self._copies(nodes)
         problem.budget.spent += 100 + 4 * len(nodes) + len(self._spans) + copies.size // 20
         serves = np.array([[node in owning] for node in nodes])
-        combines = serves & (problem.sync.merge == "average")
+        combines = serves & (problem.sync.merge != "sum")
         senders = np.where(combines, np.minimum(copies, 1), copies)
         shares = np.broadcast_to(serves, copies.shape).astype(np.float64)
         if placement == "local":
             near = shares * senders * np.array([[problem.node_links[node]] for node in nodes])
             shares = np.where(near.any(axis=0), near, shares)
         shares = shares / shares.sum(axis=0)
-        sizes = np.diff(edges) * float(problem.sizes.value_bytes * self._exchanging)
+        sizes = np.diff(edges) * float(self._exchanging)
         received = shares * (senders.sum(axis=0) - senders)
         relayed = (1 - shares) * (combines & (copies > 1))
         # In synchronous mode pushes are added in a fixed order, so all of a wave's may have to wait.
         passing = received + (shares + relayed) * copies if problem.synchronous else relayed
-        shard_bytes, passing_bytes = (shares @ sizes).tolist(), (passing @ sizes).tolist()
+        if problem.pushes.encodes:  # a relay keeps its own rounding errors
+            passing = passing + relayed
+        shard_bytes, passing_bytes = ((part @ sizes * problem.sizes.value_bytes).tolist() for part in (shares, passing))
         ram = {
             node: problem.ram.of_server(shard_bytes[row], passing_bytes[row], coordinator=row == 0)
             for row, node in enumerate(nodes)
             if row == 0 or node in owning
         }
-        link_bytes = ((1 - shares) * senders + received) @ sizes
-        handled_bytes = (received + (shares + relayed) * copies + relayed) @ sizes
-        return Servers(placement, nodes, ram, edges, shares, link_bytes, handled_bytes)
+        pushed, taken = (part @ sizes * problem.wire_bytes for part in ((1 - shares) * senders, received))
+        return Servers(
+            placement=placement,
+            nodes=nodes,
+            ram=ram,
+            edges=edges,
+            shares=shares,
+            link_bytes=pushed + taken,
+            push_bytes=np.maximum(pushed, taken),
+            link_speeds=np.array([problem.node_links[node] for node in nodes]),
+            handled_values=(received + (shares + relayed) * copies + relayed) @ sizes,
+            cores=np.array([self._server_cores(node) for node in nodes]),
+            relays=bool(relayed.any()),
+        )
+
+    def _server_cores(self, node: int) -> float:
+        """Those that the stages leave if each keeps one busy, and at least an equal share."""
+        cores, stages = max(self._problem.hosts[node].cpu_millis, 1) / 1000, self.stages.get(node, 0)
+        return min(max(cores - stages, cores / (stages + 1)), MOST_SERVER_CORES)

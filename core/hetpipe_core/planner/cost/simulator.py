@@ -1,11 +1,12 @@
 """Plays one worker's pipeline with the runtime's own schedule, to count the waits that closed forms miss."""
 
 import heapq
-from dataclasses import replace
+from collections import deque
 from typing import NamedTuple
 
 from hetpipe_core.planner.cost.timing import MESSAGE_SECONDS, Timing
 from hetpipe_core.wsp.rules import Pass, Rules, StageSchedule
+from hetpipe_core.wsp.samples import ceil_div
 
 _PASS_DONE, _UPDATE_DONE, _INPUT, _GRADIENT, _CLOCK = range(5)
 
@@ -17,20 +18,31 @@ class TimedPass(NamedTuple):
     end: float
 
 
+def due_minibatches(wave_length: int, fragments: int) -> set[int]:
+    """Those of a wave, counted from 1, after which a fragment is pushed."""
+    return {ceil_div(wave_length * done, fragments) for done in range(1, fragments + 1)}
+
+
 def simulate(
-    timing: Timing, rules: Rules, minibatches: int, exchange_seconds: float = 0.0, wave_seconds: float = 0.0
+    timing: Timing,
+    rules: Rules,
+    minibatches: int,
+    return_seconds: float = 0.0,
+    wave_seconds: float = 0.0,
+    fragments: int = 1,
 ) -> list[TimedPass]:
     """Every pass, in order of its start.
 
-    A stage's weights come back `exchange_seconds` after it ends a wave, and at most once in `wave_seconds`, which
-    stands for the other workers. A staggered exchange is played as one that comes whole.
+    A stage pushes its weights in this many `fragments`. Each comes back after `return_seconds`, and all of them at
+    most once in `wave_seconds`, which stands for the links and the other workers.
     """
-    stages, rules = len(timing.forward), replace(rules, staggered=False)
+    stages, length, dues = len(timing.forward), rules.wave_length, due_minibatches(rules.wave_length, fragments)
     schedules = [StageSchedule(rules, stage, stages) for stage in range(stages)]
     schedules[0].inputs = minibatches * rules.microbatches
     running: list[Pass | None] = [None] * stages
     link_free = {_INPUT: [0.0] * stages, _GRADIENT: [0.0] * stages}
     pulled = [-wave_seconds] * stages
+    pushes = [deque([0] * fragments) for _ in range(stages)]  # each fragment's last merged one, then those under way
     events: list[tuple[float, int, int]] = []
     passes: list[TimedPass] = []
     now, touched = 0.0, [0]
@@ -44,8 +56,11 @@ def simulate(
         if timing.updates:
             running[stage], updated = done, now + timing.updates[stage]
             heapq.heappush(events, (updated, _UPDATE_DONE, stage))
-        if rules.ends_wave(rules.minibatch_of(done.microbatch)):
-            pulled[stage] = max(updated + exchange_seconds + timing.step, pulled[stage] + wave_seconds)
+        minibatch = rules.minibatch_of(done.microbatch)
+        if (minibatch - 1) % length + 1 in dues:
+            paced = pulled[stage] + wave_seconds * (minibatch - pushes[stage][-1]) / length
+            pulled[stage] = max(updated + return_seconds + timing.step, paced)
+            pushes[stage].append(minibatch)
             heapq.heappush(events, (pulled[stage], _CLOCK, stage))
 
     while True:
@@ -67,7 +82,8 @@ def simulate(
             elif kind == _GRADIENT:
                 schedule.gradients += 1
             elif kind == _CLOCK:
-                schedule.merged += rules.wave_length
+                pushes[stage].popleft()
+                schedule.merged = pushes[stage][0]
             elif kind == _UPDATE_DONE:
                 running[stage] = None
             elif done := running[stage]:

@@ -4,6 +4,7 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
+from hetpipe_core.planner.cost.jitter import lost_to_jitter
 from hetpipe_core.wsp.rules import Rules
 
 MESSAGE_SECONDS = 0.0005
@@ -18,8 +19,7 @@ class Timing(NamedTuple):
     """Under WSP without microbatches, this includes the optimizer step."""
     send: tuple[float, ...]
     step: float = 0.0
-    """Once a wave, on the slowest stage: the optimizer step in synchronous mode. Under WSP, making the push and taking
-    in the pull cost about as much."""
+    """In synchronous mode: the optimizer step of the slowest stage, once a wave."""
     microbatches: int = 1
     updates: tuple[float, ...] = ()
     """Under WSP with microbatches: each stage's optimizer step, which follows a minibatch's last backward pass."""
@@ -29,6 +29,8 @@ class Timing(NamedTuple):
     """The longest transfer of tied weights, each way once for an optimizer step."""
     tie_wait: float = 0.0
     """How much longer those transfers take than the passes beside them."""
+    jitter: float = 0.0
+    """Of its least steady card."""
 
     def round_trips(self) -> list[float]:
         """For each stage: from the start of a forward pass to the end of its backward pass, in an empty pipeline."""
@@ -64,6 +66,16 @@ class Timing(NamedTuple):
             return self.tie_wait
         trips = self.round_trips()
         return self.tie_wait + max(update - (trips[0] - trips[stage]) for stage, update in enumerate(self.updates))
+
+    def lost_to_jitter(self, in_flight: int) -> float:
+        """For each minibatch: how much longer its stages wait for each other than steady ones would."""
+        depth = len(self.forward) if self.microbatches > 1 else in_flight
+        if not self.jitter or depth == 1 or not self.send:
+            return 0.0
+        busy, trip = list(map(sum, zip(self.forward, self.backward, strict=True))), self.round_trips()[0]
+        slack = depth * max(busy) - trip
+        periods = busy if slack > 0 else [*busy, trip / depth]
+        return self.microbatches * lost_to_jitter(periods, self.jitter * max(busy), slack)
 
     def latency(self) -> float:
         """From the start of a minibatch to its end."""

@@ -1,28 +1,38 @@
 """The cost model: how long a wave takes. It is the longest of these:
 
-- the slowest worker's minibatches, and in synchronous mode the exchange after them
-- under WSP, the stall at the clock: the minibatch that ends a wave starts only when the exchange of the wave D + 1
-  before it is back, so D + 1 waves take at least one exchange and one round trip
-- the busiest node's link, which carries activations, their gradients and the exchange
+- the slowest worker's minibatches, pushes and pulls, with its waits for unsteady others, and in synchronous mode the
+  exchange after them
+- under WSP, the same with the stalls on fragments that are not back within `Rules.grace`
+- the busiest node's link, which carries activations, their gradients and the exchange, or the busiest server
 - for CPU devices, the work on a node divided by its cores
 """
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
-from hetpipe_core.planner.cost.pipeline import Layout, Shape
+import numpy as np
+
+from hetpipe_core.planner.cost.exchange import Exchange, Fragments, exchange_of
+from hetpipe_core.planner.cost.jitter import lost_to_jitter
+from hetpipe_core.planner.cost.pipeline import Layout, Shape, Worker
 from hetpipe_core.planner.cost.servers import NodeUsage, Placement, Servers
 from hetpipe_core.planner.cost.simulator import drain_seconds, passes_played, steady_period
-from hetpipe_core.planner.cost.timing import MESSAGE_SECONDS, Timing
+from hetpipe_core.planner.cost.timing import Timing
+from hetpipe_core.planner.inputs.cards import PASS_SECONDS
 from hetpipe_core.planner.inputs.problem import Problem
+from hetpipe_core.wsp.rules import Rules
+
+_NOTICEABLE = 0.01
+"""A smaller share of stalls does not make the exchange the bottleneck."""
 
 
 class Bottleneck(NamedTuple):
     """One thing that a wave must wait for."""
 
     seconds: float
-    cause: Literal["worker", "exchange", "link", "cores"]
+    cause: Literal["worker", "exchange", "server", "link", "cores"]
     where: int
     """A worker for the first cause, else a node."""
 
@@ -33,7 +43,7 @@ class Prediction(NamedTuple):
     wave_length: int
     bottleneck: Bottleneck
     """Its seconds are those of a wave."""
-    exchange_seconds: float
+    exchange: Exchange
     cross_node_bytes: float
     """Per wave."""
     servers: Servers
@@ -49,6 +59,7 @@ class CostModel:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._simulated: dict[tuple[Timing, int, int], float] = {}
+        self._pushing: dict[object, float] = {}
 
     def predict(self, layout: Layout, simulated: bool = True, wave_length: int | None = None) -> Prediction | None:
         """At the longest wave allowed, unless one is given. Without simulation the speed is an upper bound."""
@@ -66,18 +77,18 @@ class CostModel:
                     break
         return best
 
-    def with_slower_exchange(self, prediction: Prediction, factor: float) -> float:
-        """The speed if the exchange takes this many times as long as predicted."""
-        return speed(self._predict(prediction.layout, prediction.servers, prediction.wave_length, True, factor))
+    def varied(self, prediction: Prediction, wave_length: int, exchange_factor: float = 1.0) -> Prediction:
+        """The same layout and servers at this length of wave, with an exchange that takes this many times as long."""
+        return self._predict(prediction.layout, prediction.servers, wave_length, True, exchange_factor)
 
     def waits(self, prediction: Prediction) -> dict[Shape, float]:
-        """For each shape of worker, its simulated time over the closed form's."""
+        """For each shape of worker, its simulated time with its pushes and pulls, over the closed form's."""
         workers, in_flight = prediction.layout
         minibatches = self.wave_size(prediction.layout, prediction.wave_length)[1]
         return {
-            shape: self._pipeline_seconds(timing, in_flight, minibatches, True)
-            / (minibatches * timing.least_period(in_flight))
-            for shape, timing in {worker.shape: worker.timing for worker in workers}.items()
+            shape: self._worker_seconds(worker, in_flight, minibatches, prediction.exchange.fragments, True)
+            / (minibatches * worker.timing.least_period(in_flight))
+            for shape, worker in {worker.shape: worker for worker in workers}.items()
         }
 
     def wave_size(self, layout: Layout, wave_length: int) -> tuple[int, int]:
@@ -90,34 +101,76 @@ class CostModel:
         self, layout: Layout, servers: Servers, wave_length: int, simulated: bool, exchange_factor: float = 1.0
     ) -> Prediction:
         problem = self.problem
-        problem.budget.spent += 30 + 3 * len(servers.nodes) + 4 * len(layout.workers)
+        problem.budget.spent += 70 + 3 * len(servers.nodes) + 4 * len(layout.workers)
         samples, minibatches = self.wave_size(layout, wave_length)
-        exchange = self._exchange(layout, servers)
-        exchange = exchange._replace(seconds=exchange.seconds * exchange_factor)
-        timings = {worker.timing: index for index, worker in enumerate(layout.workers)}
-        limits = []
-        for timing, worker in timings.items():
-            seconds = self._pipeline_seconds(timing, layout.in_flight, minibatches, simulated)
-            limits += self._worker_limits(worker, timing, seconds, exchange)
-        link_bytes = self._link_bytes(layout, servers, minibatches)
-        limits += [Bottleneck(size / problem.node_links[node], "link", node) for node, size in link_bytes.items()]
+        crossing = self._crossing_bytes(layout, servers, minibatches)
+        exchange = exchange_of(problem, layout, servers, wave_length, np.array(list(crossing.values())) / minibatches)
+        limits = self._worker_limits(layout, wave_length, minibatches, exchange.slower(exchange_factor), simulated)
+        link_bytes = servers.link_bytes + list(crossing.values())
+        on_links = link_bytes / servers.link_speeds
+        limits.append(Bottleneck(float(on_links.max()), "link", servers.nodes[int(on_links.argmax())]))
         if problem.spec.devices.kind == "cpu":
-            limits += self._core_limits(layout, servers, minibatches)
+            limits += self._core_limits(layout, servers, exchange, minibatches)
         limit = max(limits, key=lambda limit: limit.seconds)
-        crossing = sum(link_bytes.values())
         rate = float(f"{samples / limit.seconds:.9g}")  # so that rounding errors break no tie
-        return Prediction(rate, layout, wave_length, limit, exchange.seconds, crossing, servers)
+        return Prediction(rate, layout, wave_length, limit, exchange, float(link_bytes.sum()), servers)
 
-    def _worker_limits(self, worker: int, timing: Timing, seconds: float, exchange: Bottleneck) -> list[Bottleneck]:
-        """For a worker whose passes of one wave take these `seconds`."""
-        own = Bottleneck(seconds + timing.step, "worker", worker)
-        if self.problem.synchronous:
-            larger = own if seconds >= exchange.seconds else exchange
-            return [larger._replace(seconds=seconds + exchange.seconds + timing.step)]
-        if not exchange.seconds:
+    def _worker_limits(
+        self, layout: Layout, wave_length: int, minibatches: int, exchange: Exchange, simulated: bool
+    ) -> list[Bottleneck]:
+        problem, (workers, in_flight) = self.problem, layout
+        kinds = {worker.timing: index for index, worker in enumerate(workers)}
+        seconds = {
+            timing: self._worker_seconds(workers[index], in_flight, minibatches, exchange.fragments, simulated)
+            for timing, index in kinds.items()
+        }
+        slowest = max(seconds, key=seconds.__getitem__)
+        own = Bottleneck(seconds[slowest], "worker", kinds[slowest])
+        if len(workers) == 1:
             return [own]
-        stall = (exchange.seconds + timing.step + timing.latency()) / (self.problem.sync.clock_distance + 1)
-        return [own, exchange._replace(seconds=max(stall, exchange.seconds))]
+        shared = Bottleneck(exchange.seconds, exchange.cause, exchange.node)
+        deviation = max(timing.jitter for timing in kinds) * own.seconds / minibatches
+        periods = [seconds[worker.timing] / minibatches for worker in workers] if deviation else []
+        if problem.synchronous:
+            waiting = minibatches * lost_to_jitter(periods, deviation / math.sqrt(minibatches), slack=0.0)
+            larger = own if own.seconds >= shared.seconds else shared
+            return [larger._replace(seconds=own.seconds + waiting + shared.seconds)]
+
+        sync = problem.sync
+        rules = Rules(in_flight, wave_length, sync.clock_distance, staggered=sync.staggered)
+        allowed, stalls = exchange.awaited(rules)
+        # How much earlier than needed a worker's largest fragment is back, were all others on time.
+        spare = {
+            timing: (allowed - timing.latency() / timing.least_period(in_flight)) * taken / minibatches
+            - exchange.return_seconds
+            for timing, taken in seconds.items()
+        }
+        stalled = max(taken - stalls * min(spare[timing], 0.0) for timing, taken in seconds.items())
+        waiting = minibatches * lost_to_jitter(periods, deviation, min(spare.values()))
+        cause = shared if stalled > (1 + _NOTICEABLE) * own.seconds else own
+        return [cause._replace(seconds=stalled + waiting), shared]
+
+    def _worker_seconds(
+        self, worker: Worker, in_flight: int, minibatches: int, fragments: Fragments, simulated: bool
+    ) -> float:
+        """A wave of a worker that never waits for the others."""
+        timing = worker.timing
+        seconds = self._pipeline_seconds(timing, in_flight, minibatches, simulated) + timing.step
+        seconds += minibatches * timing.lost_to_jitter(in_flight)
+        if not fragments.number:
+            return seconds
+        key = worker.shape.cards, worker.partition.positions, fragments
+        if key not in self._pushing:
+            self._pushing[key] = max(self._push_seconds(worker, fragments))
+        return seconds + self._pushing[key]
+
+    def _push_seconds(self, worker: Worker, fragments: Fragments) -> Iterator[float]:
+        """What each stage spends on a wave's pushes and pulls."""
+        problem, offsets = self.problem, self.problem.sizes.offsets
+        problem.budget.spent += 3 * len(worker.pools)
+        for card, (start, end) in zip(worker.shape.cards, pairwise(worker.partition.positions), strict=True):
+            number = min(fragments.number, math.ceil((offsets[end] - offsets[start]) / fragments.chunk_values))
+            yield number * PASS_SECONDS * card.slowdown + problem.pushes.seconds(card.pushes, start, end, number)
 
     def _pipeline_seconds(self, timing: Timing, in_flight: int, minibatches: int, simulated: bool) -> float:
         problem, stages = self.problem, len(timing.forward)
@@ -136,25 +189,10 @@ class CostModel:
             problem.budget.spent += 10 * stages * played
         return self._simulated[key] * (1 if problem.synchronous else minibatches)
 
-    def _exchange(self, layout: Layout, servers: Servers) -> Bottleneck:
-        """Chunks are pushed and pulled at once on full-duplex links, so the busiest link or process sets the time."""
+    def _crossing_bytes(self, layout: Layout, servers: Servers, minibatches: int) -> dict[int, float]:
+        """What each node sends in a wave beside the exchange. It receives as much."""
         problem = self.problem
-        if len(layout.workers) == 1:
-            return Bottleneck(0.0, "exchange", servers.nodes[0])
-        loads = zip(servers.nodes, servers.link_bytes.tolist(), servers.handled_bytes.tolist(), strict=True)
-        seconds, node = max(
-            (max(link / problem.node_links[node], handled / problem.within_node), node) for node, link, handled in loads
-        )
-        trainable = problem.sizes.trainable
-        partitions = {worker.partition for worker in layout.workers}
-        spans = {ends for partition in partitions for ends in pairwise(partition.positions)}
-        largest = max(trainable.item(end) - trainable.item(start) for start, end in spans)
-        return Bottleneck(max(seconds, largest / problem.within_node) + 2 * MESSAGE_SECONDS, "exchange", node)
-
-    def _link_bytes(self, layout: Layout, servers: Servers, minibatches: int) -> dict[int, float]:
-        """What each node sends in a wave. It receives as much."""
-        problem = self.problem
-        sent: dict[int, float] = dict(zip(servers.nodes, servers.link_bytes.tolist(), strict=True))
+        sent = dict.fromkeys(servers.nodes, 0.0)
 
         def add(source: int, target: int, size: float) -> None:
             source, target = problem.pools[source].node, problem.pools[target].node
@@ -171,12 +209,10 @@ class CostModel:
                     add(pools[owner], pools[reader], steps * size)
         return sent
 
-    def _core_limits(self, layout: Layout, servers: Servers, minibatches: int) -> list[Bottleneck]:
+    def _core_limits(self, layout: Layout, servers: Servers, exchange: Exchange, minibatches: int) -> list[Bottleneck]:
         """Moving bytes within a node is work for its cores too."""
         problem = self.problem
-        work = dict.fromkeys(servers.nodes, 0.0)
-        for node, handled in zip(servers.nodes, servers.handled_bytes.tolist(), strict=True):
-            work[node] += 2 * handled / problem.within_node
+        work: dict[int, float] = dict(zip(servers.nodes, exchange.server_seconds.tolist(), strict=True))
         for worker in layout.workers:
             timing = worker.timing
             for pool, busy, send in zip(worker.pools, timing.busy(), (*timing.send, 0.0), strict=True):

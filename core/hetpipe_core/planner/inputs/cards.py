@@ -2,14 +2,15 @@
 
 import math
 from bisect import bisect_left
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hetpipe_core.api.job import JobSpec
-from hetpipe_core.formats.profile import CPU, CardProfile, Profile
+from hetpipe_core.formats.profile import CPU, CardProfile, Profile, PushProfile
 from hetpipe_core.gpus.specifications import SPECIFICATIONS, Specification, look_up, name_words
+from hetpipe_core.planner.inputs.pushes import estimated_pushes, slower_pushes
 from hetpipe_core.planner.inputs.sizes import MIB, Sizes, Vector
 
 GPU_TIME_FACTOR = 1.05
@@ -63,6 +64,7 @@ class CardModel:
     """Whether the profile's figures for the temporary tensors of single layers hold for this device."""
     whole_error: str | None
     """Why it cannot be a worker by itself."""
+    pushes: PushProfile
     cut_seconds: float = 0.0
     """What a stage spends on a minibatch whatever its layers are. `measured` leaves it out."""
     stash_share: float = 0.0
@@ -77,6 +79,17 @@ class CardModel:
     @property
     def pass_seconds(self) -> float:
         return PASS_SECONDS * self.slowdown + self.cut_seconds / 2
+
+    def slowed(self, factor: float) -> "CardModel":
+        """The same card, found to take this many times as long for everything."""
+        return replace(
+            self,
+            measured={batch: sums * factor for batch, sums in self.measured.items()},
+            step=self.step * factor,
+            pushes=slower_pushes(self.pushes, factor),
+            cut_seconds=self.cut_seconds * factor,
+            _seconds={},
+        )
 
     def seconds(self, batch: float) -> Seconds:
         if batch not in self._seconds:
@@ -174,6 +187,7 @@ class CardCatalogue:
             step_copies=step_copies,
             has_step_bytes=has_step_bytes,
             whole_error=found.whole_error if found else None,
+            pushes=self._pushes(product, source, timed, timed_scale, slowdown),
             cut_seconds=cut_seconds,
             stash_share=stash_share,
             clip_factor=clip_factor,
@@ -186,6 +200,17 @@ class CardCatalogue:
         if kind == "emulated" and CPU in self._profile.seconds:
             return cards.get(CPU, _UNTIMED), slowdown
         return _UNTIMED if kind == "gpu" and source == CPU else cards.get(source, _UNTIMED), scale
+
+    def _pushes(
+        self, product: str | None, source: str, timed: CardProfile, scale: float, slowdown: float
+    ) -> PushProfile:
+        if self._spec.devices.kind != "gpu":
+            on_a_core = estimated_pushes(_ONE_CORE, on_cpu=True)
+            return slower_pushes(timed.pushes, scale) if timed.pushes else slower_pushes(on_a_core, slowdown)
+        if timed.pushes and self._source(product):
+            return slower_pushes(timed.pushes, self._stages_per_card)
+        row = look_up(product) or look_up(source) or _UNNAMED
+        return slower_pushes(estimated_pushes(row, on_cpu=False), self._stages_per_card)
 
     def _beside_the_optimizer(self, timed: CardProfile) -> tuple[float, float]:
         """`CardModel.clip_factor` and `stash_share`."""

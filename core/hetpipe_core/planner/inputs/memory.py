@@ -1,7 +1,8 @@
 """What a stage keeps on its device.
 
 Its weights, their gradients and the optimizer's state are always there. Activations and the optimizer's temporary
-tensors come on top at different times, so a stage has two peaks: one in a pass and one in a step.
+tensors come on top at different times, so a stage has two peaks: one in a pass and one in a step. A push that reshapes
+or encodes follows the step, and has the room of the gradients too.
 """
 
 from functools import cache, lru_cache
@@ -13,6 +14,7 @@ from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.plan import resolve_sync
 from hetpipe_core.formats.profile import Profile
 from hetpipe_core.planner.inputs.cards import CardModel
+from hetpipe_core.planner.inputs.pushes import PushModel
 from hetpipe_core.planner.inputs.sizes import SHORT_MODEL, Bytes, Linear, Positions, Sizes, StageBytes, Vector
 from hetpipe_core.wsp.rules import Rules
 
@@ -30,15 +32,19 @@ class StageRole(NamedTuple):
     """Of `copies`: the versions of its weights that held minibatches use. They have the model's own types."""
     drains: bool = True
     """Whether the pipeline is empty during an optimizer step."""
+    pushes: bool = False
+    """Whether it reshapes or encodes its pushes."""
 
 
 class MemoryModel:
     """Tells how much of its device a stage needs, and how many samples a pass can then have."""
 
-    def __init__(self, spec: JobSpec, profile: Profile, sizes: Sizes, plan_version: int, ram: Vector) -> None:
+    def __init__(
+        self, spec: JobSpec, profile: Profile, sizes: Sizes, pushes: PushModel, plan_version: int, ram: Vector
+    ) -> None:
         """`ram` is `RamModel.by_position`."""
-        self._ram = ram
-        self._sizes, self._sync = sizes, resolve_sync(spec, 1, 1)
+        self._ram, self._pushes = ram, pushes
+        self._sizes, self._sync = sizes, resolve_sync(spec, 1, 1, plan_version)
         self._for_release_1 = plan_version == 1
         self.ema_copies = int(spec.ema is not None)
         """Only worker 0 keeps the average. Any worker may become that one, so all must have the room."""
@@ -51,10 +57,13 @@ class MemoryModel:
     def _roles(self, stages: int, in_flight: int, exchanging: bool, parts_per_step: int = 1) -> list[StageRole]:
         """With several `parts_per_step`, the worker splits its minibatches and `in_flight` does not apply."""
         if parts_per_step == 1:
-            return [self._unsplit_role(stage, stages, in_flight, exchanging) for stage in range(stages)]
-        rules = Rules(1, 1, microbatches=parts_per_step)
-        held = [rules.held(stage, stages) for stage in range(stages)]
-        return [StageRole(self.least_copies, held[stage], held[max(stage - 1, 0)]) for stage in range(stages)]
+            roles = [self._unsplit_role(stage, stages, in_flight, exchanging) for stage in range(stages)]
+        else:
+            rules = Rules(1, 1, microbatches=parts_per_step)
+            held = [rules.held(stage, stages) for stage in range(stages)]
+            roles = [StageRole(self.least_copies, held[stage], held[max(stage - 1, 0)]) for stage in range(stages)]
+        pushes = exchanging and (self._pushes.reshapes or self._pushes.encodes)
+        return [role._replace(pushes=pushes) for role in roles]
 
     def _unsplit_role(self, stage: int, stages: int, in_flight: int, exchanging: bool) -> StageRole:
         held = Rules(in_flight, in_flight).held(stage, stages)
@@ -123,6 +132,9 @@ class MemoryModel:
         temporary = card.step_copies * stage.trainable
         if card.has_step_bytes:
             temporary = np.maximum(temporary, stage.largest_step)
+        if role.pushes:
+            pushing = self._pushes.temporary_bytes(stage.largest_matrix, stage.largest_side, stage.trainable)
+            temporary = np.maximum(temporary, pushing - stage.trainable)
         if role.drains:
             return [in_a_pass, Linear(weights + temporary, 0.0)]
         return [in_a_pass, Linear(weights + temporary + waiting.fixed, waiting.per_sample)]

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from hetpipe_core.api.job import JobSpec
-from hetpipe_core.formats.plan import PLAN_VERSION, resolve_sync
+from hetpipe_core.formats.plan import PLAN_VERSION, SyncPlan, resolve_sync
 from hetpipe_core.formats.profile import Profile
 from hetpipe_core.gpus import Inventory
 from hetpipe_core.gpus.scheduling import Template
@@ -23,8 +23,10 @@ from hetpipe_core.planner.inputs.devices import (
     with_precision,
 )
 from hetpipe_core.planner.inputs.memory import MemoryModel
+from hetpipe_core.planner.inputs.pushes import SERVER_COSTS, PushModel
 from hetpipe_core.planner.inputs.ram import RAM_MARGIN, TORCH_BYTES, RamModel
 from hetpipe_core.planner.inputs.sizes import MIB, Sizes
+from hetpipe_core.wsp.routes import wire_bytes
 
 LONGEST_WAVE = 32
 """In minibatches. A checkpoint on SIGTERM waits for the end of the wave."""
@@ -52,12 +54,16 @@ class Problem:
     ) -> None:
         self.spec, self.inventory, self.profile = spec, inventory, profile
         self.plan_version = plan_version
-        self.sync = resolve_sync(spec, 1, 1)
+        self.sync = resolve_sync(spec, 1, 1, plan_version)
         self.synchronous = spec.sync.mode == "synchronous"
         self.samples_per_step = samples_per_step if self.synchronous else None
         self.sizes = Sizes(profile, spec.precision, plan_version)
         self.ram = RamModel(spec, profile, self.sizes, plan_version)
-        self.memory = MemoryModel(spec, profile, self.sizes, plan_version, self.ram.by_position())
+        self.pushes = PushModel(self.sizes, self.sync)
+        self.wire_bytes = wire_bytes(self.sync, self.sizes.value_bytes)
+        self.server_cost = SERVER_COSTS[self.sync.compression]
+        self._syncs: dict[int, SyncPlan] = {}
+        self.memory = MemoryModel(spec, profile, self.sizes, self.pushes, plan_version, self.ram.by_position())
         self.hosts = sorted(inventory.hosts, key=lambda host: host.node)
         is_local = any(host.local for host in self.hosts)
         on_cluster = None if is_local else spec
@@ -181,6 +187,11 @@ class Problem:
         if self.profile.samples:
             longest = min(longest, self.profile.samples // per_round)  # waves never span epochs
         return range(in_flight, max(in_flight, longest) + 1)
+
+    def sync_at(self, wave_length: int) -> SyncPlan:
+        if wave_length not in self._syncs:
+            self._syncs[wave_length] = self.sync.model_copy(update={"wave_length": wave_length})
+        return self._syncs[wave_length]
 
     def saves_every_optimizer(self, wave_length: int) -> bool:
         """As `Plan.saves_every_optimizer`. Release 1 always does."""

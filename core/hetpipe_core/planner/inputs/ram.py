@@ -21,8 +21,10 @@ class RamModel:
     def __init__(self, spec: JobSpec, profile: Profile, sizes: Sizes, plan_version: int) -> None:
         self._spec, self._sizes = spec, sizes
         self._snapshot_copies = 1 + profile.optimizer_copies + (spec.ema is not None)
-        self._sync = resolve_sync(spec, 1, 1)
+        self._sync = resolve_sync(spec, 1, 1, plan_version)
         self._for_release_1 = plan_version == 1
+        self._encodes = self._sync.compression != "none"
+        self._shard_copies = self._sync.clock_distance + 3 + self._encodes
         on_gpus = spec.devices.kind == "gpu"
         self.loaders = spec.loader_processes or int(on_gpus and not self._for_release_1)
         """The processes that load data for each worker. A GPU's minibatches are always loaded ahead."""
@@ -69,7 +71,7 @@ class RamModel:
 
     def of_server(self, shard_bytes: float, passing_bytes: float, coordinator: bool) -> float:
         base = self._of_coordinator() if coordinator else TORCH_BYTES
-        return RAM_MARGIN * (base + (self._sync.clock_distance + 3) * shard_bytes + passing_bytes)
+        return RAM_MARGIN * (base + self._shard_copies * shard_bytes + passing_bytes)
 
     def _of_coordinator(self) -> float:
         """At the end it runs the task's function again, for `Task.save`."""
@@ -79,7 +81,11 @@ class RamModel:
         return max(self._startup, TORCH_BYTES) + min(RESULT_BYTES, 2 * self._model_bytes) + trackers
 
     def _exchange_copies(self) -> int:
-        """Pushes and pulls that are under way, and under WSP the weights at the start of the wave."""
+        """Pushes and pulls that are under way, and under WSP the weights at the start of the wave.
+
+        Compression adds the rounding errors and the weights as last pulled, and reshaping alone the steps as sent.
+        """
         if self._for_release_1:
             return self._sync.clock_distance + 4
-        return 2 if self._sync.mode == "synchronous" else self._sync.clock_distance + 4
+        plain = 2 if self._sync.mode == "synchronous" else self._sync.clock_distance + 4
+        return plain + (2 if self._encodes else self._sync.merge == "isotropic")

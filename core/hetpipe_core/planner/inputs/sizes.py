@@ -1,5 +1,6 @@
 """A profile's bytes, by position. Position i lies before layer i, so a stage is the layers between two positions."""
 
+import math
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterable
@@ -13,6 +14,7 @@ from hetpipe_core.api.job import Precision
 from hetpipe_core.formats.plan import PLAN_VERSION
 from hetpipe_core.formats.profile import Layer, Profile, Tie
 from hetpipe_core.planner.inputs.ties import along_the_pipeline, separate_ties
+from hetpipe_core.wsp.merge import matrix_shape
 
 Vector = NDArray[np.float64]
 Positions = NDArray[np.intp]
@@ -51,6 +53,10 @@ class StageBytes(NamedTuple):
     """Trainable weights that it reads and an earlier stage owns."""
     largest_step: Bytes
     """The optimizer's temporary tensors for the layer that needs the most."""
+    largest_matrix: Bytes
+    """In values."""
+    largest_side: Bytes
+    """The largest of its matrices' shorter sides."""
     stored: Linear
     peak: Linear
     """Of one pass through the stage, with what that pass stores."""
@@ -104,6 +110,14 @@ class Sizes:
         self._peaks = Linear(self.stored.fixed[:-1] + peak[0], self.stored.per_sample[:-1] + peak[1])
         """By layer: its peak, on top of what all earlier layers store."""
         self._steps = np.where(measured, [float(layer.step_bytes) for layer in layers], 2 * halves)
+        self.matrices = [_matrices(layer, _trainable_values(layer, self.value_bytes)) for layer in layers]
+        """Each layer's trainable ones, as their shorter and their longer side."""
+        areas, sides = (
+            np.array([max(map(size, found), default=0) for found in self.matrices], np.float64)
+            for size in (math.prod, min)
+        )
+        self._by_largest = self._steps, areas, sides, *self._peaks
+        """The figures of which a stage has the largest among its layers, and not their sum."""
 
         self.of_stage = cache(self._of_stage)
         self.tie_transfers = lru_cache(maxsize=4096)(self._tie_transfers)
@@ -129,7 +143,7 @@ class Sizes:
 
     def _of_stage(self, start: int, end: int) -> StageBytes:
         read = (tie for tie in self.ties if tie.owner < start and any(start <= at < end for at in tie.readers))
-        largest = [values[start:end].max(initial=0).item() for values in (self._steps, *self._peaks)]
+        largest = [values[start:end].max(initial=0).item() for values in self._by_largest]
         return self._between(start, end, sum(tie.size_bytes for tie in read), largest)
 
     def of_all_stages(self, positions: Positions) -> StageBytes:
@@ -142,7 +156,7 @@ class Sizes:
                 readers = np.array([*tie.readers, self.layers])
                 next_reader = readers[np.searchsorted(readers, starts)]
                 tied = tied + float(tie.size_bytes) * ((tie.owner < starts) & (next_reader < ends))
-            largest = [_largest_between(values, positions) for values in (self._steps, *self._peaks)]
+            largest = [_largest_between(values, positions) for values in self._by_largest]
             self._tables[key] = self._between(starts, ends, tied, largest)
         return self._tables[key]
 
@@ -150,7 +164,7 @@ class Sizes:
         def total(sums: Vector) -> Bytes:
             return sums[end] - sums[start]
 
-        step, fixed_peak, peak_per_sample = largest
+        step, matrix, side, fixed_peak, peak_per_sample = largest
         return StageBytes(
             frozen=total(self.frozen),
             trainable=total(self.trainable),
@@ -158,6 +172,8 @@ class Sizes:
             narrow=total(self._narrow),
             tied=tied,
             largest_step=step,
+            largest_matrix=matrix,
+            largest_side=side,
             stored=Linear(*map(total, self.stored)),
             peak=Linear(fixed_peak - self.stored.fixed[start], peak_per_sample - self.stored.per_sample[start]),
             inputs=Linear(self.fixed_crossing[start], self.crossing[start]),
@@ -193,6 +209,15 @@ def _trainable_values(layer: Layer, value_bytes: int) -> int:
     if layer.trainable_values is None:
         return max(0, layer.parameter_bytes - layer.source_bytes) // value_bytes
     return layer.trainable_values
+
+
+def _matrices(layer: Layer, values: int) -> list[tuple[int, int]]:
+    """A layer whose shapes are unknown is taken for a transformer's block, which has three times d x 4d weights."""
+    if layer.trainable_shapes is None:
+        width = math.isqrt(values // 12)
+        return [(width, 4 * width)] * 3 if width > 1 else []
+    shapes = (matrix_shape(shape) for shape in layer.trainable_shapes)
+    return [(min(shape), max(shape)) for shape in shapes if shape]
 
 
 def _narrow_bytes(layer: Layer, value_bytes: int) -> int:

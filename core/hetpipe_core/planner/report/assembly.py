@@ -1,7 +1,6 @@
 """Writes a prediction out as a plan."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -17,35 +16,29 @@ from hetpipe_core.formats.plan import (
 from hetpipe_core.gpus import override_image
 from hetpipe_core.planner.cost.pipeline import device_bytes, ram_bytes
 from hetpipe_core.planner.cost.wave_time import CostModel, Prediction
-from hetpipe_core.planner.inputs.devices import LEAST_CPU_MILLIS
 from hetpipe_core.planner.inputs.problem import Problem
 from hetpipe_core.planner.inputs.sizes import MIB
 from hetpipe_core.planner.report.explanation import explain
-
-STAGE_CPU_MILLIS = {"gpu": 2000, "emulated": 1000, "cpu": 1000}
-"""A GPU stage keeps one core busy with launching kernels, and another with transfers."""
-LOADER_CPU_MILLIS = 1000
-SERVER_CPU_MILLIS = 1000
-COORDINATOR_CPU_MILLIS = 250
-"""Of a server that only coordinates."""
+from hetpipe_core.planner.report.requests import CpuRequests, server_ram_mib
 
 
 def assemble(problem: Problem, prediction: Prediction, alternatives: list[Alternative]) -> Plan:
     layout, servers = prediction.layout, prediction.servers
     samples, minibatches = CostModel(problem).wave_size(layout, prediction.wave_length)
-    cpu = _CpuRequests(problem, prediction)
+    cpu, server_ram = CpuRequests(problem, prediction), server_ram_mib(problem, prediction)
+    sync = resolve_sync(problem.spec, prediction.wave_length, samples, problem.plan_version)
     resources = [iter(pool.resources) for pool in problem.pools]
     rate = minibatches / prediction.bottleneck.seconds
     profile, splits = problem.profile, any(worker.partition.microbatches > 1 for worker in layout.workers)
     return Plan(
-        format_version=2 if splits or profile.division == "blocks" else 1,
+        format_version=2 if splits or profile.division == "blocks" or not sync.suits_release_1 else 1,
         division=profile.division,
         check_microbatches=splits and not problem.spec.plan.microbatches and not profile.microbatches_checked,
         checkpoint_mib=math.ceil(_checkpoint_bytes(problem, prediction) / MIB),
         device_kind=problem.spec.devices.kind,
         in_flight=layout.in_flight,
         samples_per_second=prediction.samples_per_second,
-        sync=resolve_sync(problem.spec, prediction.wave_length, samples),
+        sync=sync,
         workers=[
             WorkerPlan(
                 batch_size=worker.batch,
@@ -58,8 +51,8 @@ def assemble(problem: Problem, prediction: Prediction, alternatives: list[Altern
             ServerPlan(
                 node=problem.hosts[node].node,
                 shard=shard,
-                cpu_millis=cpu.fitted(node, cpu.of_server),
-                ram_mib=math.ceil(servers.ram[node] / MIB),
+                cpu_millis=cpu.fitted(node, cpu.of_servers[node]),
+                ram_mib=server_ram[node],
             )
             for node, shard in servers.shards().items()
         ],
@@ -74,42 +67,12 @@ def _checkpoint_bytes(problem: Problem, prediction: Prediction) -> float:
     return weights + (optimizers * problem.profile.optimizer_copies + problem.memory.ema_copies) * trainable
 
 
-class _CpuRequests:
-    """What each process would like, cut down to the share of its node that goes with the job's devices there."""
-
-    def __init__(self, problem: Problem, prediction: Prediction) -> None:
-        self._spec, self._loaders = problem.spec, problem.ram.loaders
-        self.of_server = SERVER_CPU_MILLIS if len(prediction.layout.workers) > 1 else COORDINATOR_CPU_MILLIS
-        pods = [(node, self.of_server, problem.server_requests) for node in prediction.servers.ram]
-        used: Counter[int] = Counter()
-        for worker in prediction.layout.workers:
-            for stage, pool in enumerate(worker.pools):
-                used[problem.pools[pool].node] += 1
-                pods.append((problem.pools[pool].node, self.of_stage(stage), problem.stage_requests))
-        offered = Counter(problem.pools[device].node for device in problem.devices)
-        spare = {node: 0.9 * problem.hosts[node].cpu_millis for node, _, _ in pods}
-        for node, count in used.items():
-            spare[node] *= count / offered[node]
-        wanted: Counter[int] = Counter()
-        for node, millis, requests in pods:
-            spare[node] -= requests.cpu_millis(LEAST_CPU_MILLIS)
-            wanted[node] += requests.cpu_millis(millis) - requests.cpu_millis(LEAST_CPU_MILLIS)
-        self._scale = {node: min(1, max(0, spare[node]) / max(wanted[node], 1)) for node in spare}
-
-    def of_stage(self, stage: int) -> int:
-        loaders = self._loaders if stage == 0 else 0
-        return STAGE_CPU_MILLIS[self._spec.devices.kind] + loaders * LOADER_CPU_MILLIS
-
-    def fitted(self, node: int, millis: int) -> int:
-        return LEAST_CPU_MILLIS + int((millis - LEAST_CPU_MILLIS) * self._scale[node] / 10) * 10
-
-
 def _stages(
     problem: Problem,
     prediction: Prediction,
     index: int,
     minibatches_per_second: float,
-    cpu: _CpuRequests,
+    cpu: CpuRequests,
     resources: list[Iterator[str | None]],
 ) -> Iterator[StagePlan]:
     worker, in_flight = prediction.layout.workers[index], prediction.layout.in_flight

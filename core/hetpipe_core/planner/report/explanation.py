@@ -24,7 +24,7 @@ def explain(
         server_placement=prediction.servers.placement,
         bottleneck=_bottleneck(problem, prediction),
         wave_seconds=prediction.bottleneck.seconds,
-        exchange_seconds=prediction.exchange_seconds,
+        exchange_seconds=prediction.exchange.seconds,
         cross_node_bytes=round(prediction.cross_node_bytes * spec.batch_size / wave_samples),
         effective_batch=effective_batch,
         optimizer_steps=steps,
@@ -39,6 +39,7 @@ def _bottleneck(problem: Problem, prediction: Prediction) -> str:
         node = problem.hosts[where].node
         return {
             "exchange": f"the exchange of weights, which is slowest at {node}",
+            "server": f"the CPU of the server on {node}",
             "link": f"the network link of {node}",
             "cores": f"the CPU cores of {node}",
         }[cause]

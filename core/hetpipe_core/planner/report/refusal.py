@@ -36,6 +36,12 @@ def _check_release_1(problem: Problem) -> None:
             "plan.microbatches is set, but the job's image has a HetPipe that cannot split a minibatch; "
             "rebuild the image with a newer HetPipe, or leave the field out"
         )
+    if not problem.sync.suits_release_1:
+        field = "sync.merge is isotropic" if problem.pushes.reshapes else "sync.compression is set"
+        raise HetPipeError(
+            f"{field}, but the job's image has a HetPipe that cannot do that; "
+            "rebuild the image with a newer HetPipe, or leave the field out"
+        )
     if problem.profile.division == "blocks":
         raise NoPlanError(
             "the profile keeps the model's blocks whole, but one of the job's images has a HetPipe that cannot run "

@@ -1,16 +1,21 @@
-"""Chooses among the most promising layouts: simulates them, refines the fastest, and takes the simplest."""
+"""Chooses among the most promising layouts: simulates them, refines the fastest, and takes the one that learns most."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
+from itertools import tee
+from operator import truediv
 
-from hetpipe_core.planner.cost.pipeline import Layout
+from hetpipe_core.planner.cost.pipeline import Grouping, Layout
 from hetpipe_core.planner.cost.wave_time import CostModel, Prediction, speed
 from hetpipe_core.planner.partition.partitioner import Partitioner
 from hetpipe_core.planner.search.hill_climbing import hill_climb
 
 NEAR = 0.99
-"""A plan this close to the fastest counts as just as fast, and the simpler one wins."""
+"""A plan this close to the fastest counts as just as fast, and the one that learns more wins."""
 NEAR_FOR_A_SHORTER_WAVE = 0.98
 """Under WSP, a wave twice as long needs far more than a few percent more samples; see docs/benchmarks.md."""
+SAMPLES_FOR_A_DOUBLED_WAVE = 1.05
+"""Under the isotropic merge, a wave twice as long is taken to need this many times the samples; see docs/planner.md."""
 EXCHANGE_MARGIN = 1.5
 """A wave must hide an exchange this much slower than predicted: no link is busy throughout, and no two workers push at
 the same moment."""
@@ -18,6 +23,7 @@ _SIMULATED_ABOVE = 0.85
 _REFINED_ABOVE = 0.8
 """Shares of the best speed so far. Refining rarely makes up for more."""
 _RECUT_PERCENT = 8
+_MOST_TIES = 3
 
 
 class Selection:
@@ -32,7 +38,8 @@ class Selection:
     ) -> Prediction | None:
         """`bounds` are predictions by closed forms. The choice is never slower than any of `rivals`."""
         finalists = [self._better(rival, rival.layout) for rival in rivals]
-        for bound in self._within(sorted(bounds, key=speed, reverse=True), percent / 4):
+        bounds = sorted(bounds, key=speed, reverse=True)
+        for bound in self._within(bounds, percent / 4):
             if speed(bound) < _SIMULATED_ABOVE * max(map(speed, finalists), default=0):
                 break
             finalists.append(self._simulate(bound))
@@ -45,11 +52,33 @@ class Selection:
             finalists.append(self._refine(finalist, percent / 4))
         fastest = max(map(speed, finalists))
         floor = max((NEAR * fastest, *map(speed, rivals)))
-        simplest = min((found for found in finalists if speed(found) >= floor), key=_complexity)
-        simplest = self._fewest_in_flight(simplest, floor)
-        if not self._problem.synchronous:
-            floor = max((NEAR_FOR_A_SHORTER_WAVE * fastest, *map(speed, rivals)))
-        return self._shortest_wave(simplest, floor)
+        finalists += self._with_fewer_workers(bounds, finalists, floor)
+        wave_floor = (
+            floor if self._problem.synchronous else max((NEAR_FOR_A_SHORTER_WAVE * fastest, *map(speed, rivals)))
+        )
+        tied = self._best_learners([found for found in finalists if speed(found) >= floor])
+        tied = [self._fewest_in_flight(found, floor) for found in tied]
+        return min((shortest_wave(self._model, found, wave_floor, self._rebalance) for found in tied), key=_wave_length)
+
+    def _with_fewer_workers(
+        self, ranked: list[Prediction], finalists: list[Prediction], floor: float
+    ) -> list[Prediction]:
+        """The best bound of each smaller number of workers that might be as fast. The budget may have passed it over."""
+        if self._problem.synchronous:
+            return []
+        fewest = min(_workers(found) for found in finalists if speed(found) >= floor)
+        hopeful = {_workers(bound): bound for bound in reversed(ranked) if speed(bound) >= floor}
+        return [self._simulate(hopeful[count]) for count in sorted(hopeful)[:_MOST_TIES] if count < fewest]
+
+    def _best_learners(self, tied: list[Prediction]) -> list[Prediction]:
+        """Under WSP a sample teaches more the fewer workers there are. Among those, the shortest wave will decide."""
+        if self._problem.synchronous:
+            return [min(tied, key=_complexity)]
+        fewest = min(map(_workers, tied))
+        by_grouping: dict[Grouping, Prediction] = {}
+        for found in sorted((found for found in tied if _workers(found) == fewest), key=_complexity):
+            by_grouping.setdefault(found.layout.grouping, found)
+        return list(by_grouping.values())[: _MOST_TIES if fewest > 1 else 1]
 
     def _simulate(self, bound: Prediction) -> Prediction:
         best = self._model.predict(bound.layout)
@@ -71,7 +100,8 @@ class Selection:
         waits = self._model.waits(best)
         if max(waits.values()) <= 1.02 * min(waits.values()):
             return best
-        return self._better(best, self._quick.arrange(best.layout.grouping, best.layout.in_flight, waits))
+        layout = self._quick.arrange(best.layout.grouping, best.layout.in_flight, waits)
+        return self._better(best, layout, best.wave_length)
 
     def _refine(self, best: Prediction, percent: float) -> Prediction:
         best = self._finer_batches(self._any_in_flight(best, percent / 2))
@@ -92,8 +122,8 @@ class Selection:
         layout = self._fine.arrange(best.layout.grouping, best.layout.in_flight, self._model.waits(best))
         return self._better(best, layout)
 
-    def _better(self, best: Prediction, layout: Layout | None) -> Prediction:
-        found = layout and self._model.predict(layout)
+    def _better(self, best: Prediction, layout: Layout | None, wave_length: int | None = None) -> Prediction:
+        found = layout and self._model.predict(layout, wave_length=wave_length)
         return found if found and speed(found) > speed(best) else best
 
     def _fewest_in_flight(self, best: Prediction, floor: float) -> Prediction:
@@ -106,21 +136,48 @@ class Selection:
             best = found
         return best
 
-    def _shortest_wave(self, best: Prediction, floor: float) -> Prediction:
-        lengths = self._problem.wave_lengths(len(best.layout.workers), best.layout.in_flight)
-        low, margin = lengths[0], 1.0 if self._problem.synchronous else EXCHANGE_MARGIN
-        cautious_floor = self._model.with_slower_exchange(best, margin) * floor / speed(best)
-        while low < best.wave_length:
-            middle = (low + best.wave_length) // 2
-            found = self._model.predict(best.layout, wave_length=middle)
-            if found and speed(found) >= floor and self._model.with_slower_exchange(found, margin) >= cautious_floor:
-                best = found
-            else:
-                low = middle + 1
-        return best
+
+def shortest_wave(
+    model: CostModel, best: Prediction, floor: float, rebalance: Callable[[Prediction], Prediction] | None = None
+) -> Prediction:
+    """The shortest wave that loses no more than `floor` does against `best`, which has the longest.
+
+    Where short waves save samples, that saving counts as speed. `rebalance` fits the batch sizes to a wave.
+    """
+    problem = model.problem
+    lengths = problem.wave_lengths(len(best.layout.workers), best.layout.in_flight)
+    margin = 1.0 if problem.synchronous else EXCHANGE_MARGIN
+    per_doubling = SAMPLES_FOR_A_DOUBLED_WAVE if problem.pushes.reshapes and len(best.layout.workers) > 1 else 1.0
+
+    def worth(found: Prediction) -> tuple[float, float]:
+        """As predicted, and with a slower exchange."""
+        samples: float = per_doubling ** math.log2(max(found.wave_length, 2))
+        return speed(found) / samples, speed(model.varied(found, found.wave_length, margin)) / samples
+
+    def at(length: int) -> Prediction | None:
+        changes_ram = problem.saves_every_optimizer(length) != problem.saves_every_optimizer(best.wave_length)
+        return model.predict(best.layout, wave_length=length) if changes_ram else model.varied(best, length)
+
+    tolerance, shorter = floor / speed(best), lengths[: lengths.index(best.wave_length)]
+    options = ((found, worth(found)) for found in map(at, shorter) if found)
+    most = worth(best)
+    if per_doubling > 1:  # then a shorter wave may be worth more than the longest
+        options, ahead = tee(options)
+        most = max((most, *(worths for _, worths in ahead)), key=sum)
+    near = (found for found, worths in options if min(map(truediv, worths, most)) >= tolerance * (1 - 1e-9))
+    chosen = next(near, best)
+    return rebalance(chosen) if rebalance and chosen is not best else chosen
+
+
+def _workers(prediction: Prediction) -> int:
+    return len(prediction.layout.workers)
+
+
+def _wave_length(prediction: Prediction) -> int:
+    return prediction.wave_length
 
 
 def _complexity(prediction: Prediction) -> tuple[int, int, int, float]:
-    """Shallow pipelines learn better, and a card that adds nothing is better left to others."""
+    """Shallow pipelines have fresher weights, and a card that adds nothing is better left to others."""
     lengths = [len(worker.pools) for worker in prediction.layout.workers]
     return max(lengths), prediction.layout.in_flight, sum(lengths), -prediction.samples_per_second
