@@ -1,18 +1,34 @@
-"""Predicted speed against `hetpipe run` on emulated GPUs."""
+"""Predicted speed against real runs on emulated GPUs."""
 
+import dataclasses
 import json
-import subprocess
-import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import mean
 from typing import Any
 
-from hetpipe_core.api.job import GROUP, KIND, VERSION
-from hetpipe_core.formats.plan import Plan, read_plan
+import torch
 
-CARDS = {"NVIDIA-TITAN-RTX": (24576, 2), "NVIDIA-GeForce-RTX-2060": (6144, 1), "Quadro-P4000": (8192, 1)}
+from benchmarks.planner.cases import cluster, job
+from hetpipe.examples import byte_gpt
+from hetpipe.launch.local.launcher import LocalAttempt
+from hetpipe.launch.local.trace import write_trace
+from hetpipe.profiling import measure_profile
+from hetpipe.task import Task
+from hetpipe_core.api.job import JobSpec
+from hetpipe_core.formats.plan import Plan
+from hetpipe_core.formats.profile import CPU
+from hetpipe_core.planner import make_plan
+
+NODES = [("NVIDIA-TITAN-RTX", 24576, 2), ("NVIDIA-GeForce-RTX-2060", 6144, 1), ("Quadro-P4000", 8192, 1)]
 SLOWDOWN = 8
+TIMED_SECONDS = 11
+"""At that slowdown, after the first wave."""
+FEWEST_WAVES = 4
+CASES_FOR_A_PROFILE = 3
+"""The machine's speed moves from minute to minute, so the model is profiled again after this many runs."""
 CASES: dict[str, dict[str, Any]] = {
     "one card": {"devices": {"max": 1}, "minibatches": 32},
     "auto": {"minibatches": 96},
@@ -30,61 +46,66 @@ CASES: dict[str, dict[str, Any]] = {
 }
 
 
-def _node(index: int, product: str, memory_mib: int, count: int) -> dict[str, Any]:
-    labels = {"nvidia.com/gpu.product": product, "nvidia.com/gpu.memory": str(memory_mib)}
-    return {
-        "kind": "Node",
-        "metadata": {"name": f"node-{index}", "labels": labels},
-        "status": {
-            "allocatable": {"cpu": "16", "memory": "64Gi", "nvidia.com/gpu": str(count)},
-            "conditions": [{"type": "Ready", "status": "True"}],
-        },
-    }
+def task() -> Task:
+    return dataclasses.replace(byte_gpt.task(), eval_data=None)
 
 
-def _manifest(fields: dict[str, Any], slowdown: float) -> str:
-    spec = {"task": "hetpipe.examples.byte_gpt:task", "batchSize": 16, **fields}
-    spec["devices"] = {"kind": "emulated", "slowdown": slowdown, **fields.get("devices", {})}
-    return json.dumps({"apiVersion": f"{GROUP}/{VERSION}", "kind": KIND, "metadata": {"name": "bench"}, "spec": spec})
+def spec_of(name: str, slowdown: float) -> JobSpec:
+    devices = {"kind": "emulated", "slowdown": slowdown, **CASES[name].get("devices", {})}
+    return job(16, **CASES[name] | {"task": f"{__name__}:task", "devices": devices})
 
 
-def _steady(plan: Plan, samples: int, events: list[dict[str, Any]]) -> tuple[float, float]:
-    """From the end of the first wave to that of the last full one: the samples a second, and the passes' time over
-    the plan's, which is how far the machine's speed moved after it was profiled."""
-    waves = samples // plan.sync.samples_per_wave
-    updates = [event for event in events if event["name"] == "update"]
+def traced_run(spec: JobSpec, plan: Plan, seconds: float) -> list[dict[str, Any]]:
+    """The trace of the job's first wave, and of the waves in this many seconds after it."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, end, per_wave = Path(scratch), None, plan.sync.samples_per_wave
+        with LocalAttempt(spec, plan, folder, job="benchmark", owner="benchmark", trace_dir=scratch) as attempt:
+            while not (outcome := attempt.poll(0.25)):
+                if end is None and attempt.progress.samples >= per_wave:
+                    end = time.monotonic() + seconds
+                if end and time.monotonic() > end and attempt.progress.samples > FEWEST_WAVES * per_wave:
+                    break
+        if outcome and outcome.reason != "Succeeded":
+            raise RuntimeError(f"{outcome.process}: {outcome.message}")
+        write_trace(plan, folder, folder / "trace.json")
+        events: list[dict[str, Any]] = json.loads((folder / "trace.json").read_text())["traceEvents"]
+    return events
+
+
+def steady(plan: Plan, events: list[dict[str, Any]]) -> tuple[float, float]:
+    """From the end of the first wave to that of the last one that all stages ended: the samples a second, and the
+    passes' time over the plan's."""
+    length, updates = plan.sync.wave_length, [event for event in events if event["name"] == "update"]
+    last_minibatches = {event["tid"]: event["args"]["minibatch"] for event in updates}
+    waves = min(last_minibatches.values()) // length
     began, ended = (
-        max(e["ts"] for e in updates if e["args"]["minibatch"] == wave * plan.sync.wave_length) / 1e6
+        max(event["ts"] + event["dur"] for event in updates if event["args"]["minibatch"] == wave * length) / 1e6
         for wave in (1, waves)
     )
     passes = [
         event
         for event in events
-        if event["name"] in ("forward", "backward", "update")
-        and 1 < event["args"]["minibatch"] / plan.sync.wave_length <= waves
+        if event["name"] in ("forward", "backward", "update") and 1 < event["args"]["minibatch"] / length <= waves
     ]
     forecasts = [stage.forecast for stage in plan.stages if stage.forecast]
-    planned = (waves - 1) * plan.sync.wave_length * sum(f.forward_seconds + f.backward_seconds for f in forecasts)
+    planned = (waves - 1) * length * sum(f.forward_seconds + f.backward_seconds for f in forecasts)
     return (waves - 1) * plan.sync.samples_per_wave / (ended - began), sum(e["dur"] for e in passes) / 1e6 / planned
 
 
 def report(slowdown: float = SLOWDOWN) -> Iterator[str]:
-    yield "| Plan | Stages of each worker | In flight | Predicted samples/s | Emulated | Error | Drift | Without it |"
+    yield "| Plan | Stages of each worker | In flight | Wave | Predicted samples/s | Emulated | Error | Passes |"
     yield "| --- " * 8 + "|"
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        nodes = [_node(index, product, *card) for index, (product, card) in enumerate(CARDS.items())]
-        (folder / "nodes.json").write_text(json.dumps({"kind": "List", "items": nodes}))
-        for index, name in enumerate(CASES):
-            (folder / "job.json").write_text(_manifest(CASES[name], slowdown))
-            command = [sys.executable, "-m", "hetpipe", "run", "job.json", "--nodes", "nodes.json", "--out", str(index)]
-            subprocess.run([*command, "--trace", "trace.json"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
-            plan = read_plan(json.loads((folder / str(index) / "plan.json").read_text()))
-            summary = json.loads((folder / str(index) / "summary.json").read_text())
-            events = json.loads((folder / "trace.json").read_text())["traceEvents"]
-            (reached, drift), predicted = _steady(plan, summary["samples"], events), plan.samples_per_second
-            yield (
-                f"| {name} | {', '.join(str(len(worker.stages)) for worker in plan.workers)} | {plan.in_flight} "
-                f"| {predicted:.1f} | {reached:.1f} | {predicted / reached - 1:+.1%} "
-                f"| {drift - 1:+.1%} | {predicted / drift / reached - 1:+.1%} |"
-            )
+    errors = []
+    for index, name in enumerate(CASES):
+        spec = spec_of(name, slowdown)
+        if index % CASES_FOR_A_PROFILE == 0:
+            profile = measure_profile(spec, torch.device("cpu"), CPU)
+        plan = make_plan(spec, cluster(NODES), profile)
+        reached, passes = steady(plan, traced_run(spec, plan, TIMED_SECONDS * slowdown / SLOWDOWN))
+        errors.append(plan.samples_per_second / reached - 1)
+        yield (
+            f"| {name} | {', '.join(str(len(worker.stages)) for worker in plan.workers)} | {plan.in_flight} "
+            f"| {plan.sync.wave_length} | {plan.samples_per_second:.1f} | {reached:.1f} | {errors[-1]:+.1%} "
+            f"| {passes - 1:+.1%} |"
+        )
+    yield f"\nThe mean error is {mean(map(abs, errors)):.1%}, and the worst {max(map(abs, errors)):.1%}."

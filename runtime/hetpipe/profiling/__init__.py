@@ -1,8 +1,9 @@
 """Measures a job's model on one device, layer by layer, and checks that HetPipe will train it rightly.
 
 Read `measure_profile` below, then `measurement`, which fills the profile in. The layers (`layered`) get batches
-(`samples`) in `walk`, which runs `passes` and `times`; `sizes`, `whole`, `optimizer_cost` and `push_cost` give the other
-figures, with the help of `memory` and `sampled_kernels`. `rehearsal` compares `rehearsed_worker` with `plain_steps`.
+(`samples`) in `walk`, which runs `passes` and `times`; `sizes`, `whole`, `optimizer_cost` and `push_cost` give the
+other figures, with the help of `memory` and `sampled_kernels`. `rehearsal` compares `rehearsed_worker` with
+`plain_steps`.
 """
 
 import os

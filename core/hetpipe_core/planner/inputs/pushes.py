@@ -1,4 +1,4 @@
-"""What pushes and pulls take of a stage's device and of a server's cores, under the job's merge rule and compression."""
+"""What pushes and pulls take of a stage's device and of a server's cores, under the job's merge rule."""
 
 import math
 from functools import cache

@@ -63,7 +63,7 @@ class Selection:
     def _with_fewer_workers(
         self, ranked: list[Prediction], finalists: list[Prediction], floor: float
     ) -> list[Prediction]:
-        """The best bound of each smaller number of workers that might be as fast. The budget may have passed it over."""
+        """The best bound of each smaller number of workers that might be as fast. The budget may have missed it."""
         if self._problem.synchronous:
             return []
         fewest = min(_workers(found) for found in finalists if speed(found) >= floor)
