@@ -64,7 +64,7 @@ def test_a_slower_link_gets_a_longer_wave_up_to_the_limit():
         make_plan(job(4, plan={"workers": 2}), cards, profile, links=Links(between_nodes_gbps=gbps)).sync.wave_length
         for gbps in (100, 0.1, 0.001)
     ]
-    assert waves == [2, 11, LONGEST_WAVE]
+    assert waves == [2, 10, LONGEST_WAVE]
 
 
 def test_the_wave_also_hides_an_exchange_half_as_long_again():

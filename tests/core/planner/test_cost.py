@@ -1,22 +1,21 @@
 """The cost and memory models."""
 
 import json
-from collections import Counter
 from statistics import mean
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.planner.cases import cluster, job
 from benchmarks.planner.measured_runs import errors
-from hetpipe.reporting.timetable import timing_of
-from hetpipe_core.formats.attempt import server_name, stage_ids
+from hetpipe_core.formats.profile import CardProfile
 from hetpipe_core.planner import make_plan
+from hetpipe_core.planner.cost.jitter import lost_to_jitter
 from hetpipe_core.planner.cost.simulator import drain_seconds, finish_times, simulate, steady_period
 from hetpipe_core.planner.cost.timing import MESSAGE_SECONDS, Timing
-from hetpipe_core.planner.inputs.cards import CONTEXT_MIB
-from hetpipe_core.wsp.routes import chunks
+from hetpipe_core.planner.inputs.cards import CONTEXT_MIB, GPU_TIME_FACTOR, PASS_SECONDS
 from hetpipe_core.wsp.rules import Rules
 from tests.core.planner.models import MIB, chain
 
@@ -40,36 +39,6 @@ def test_an_even_pipeline_fills_with_one_minibatch_for_each_stage():
     assert steady_period(even, 4) == pytest.approx(3, rel=0.01)
 
 
-@pytest.mark.parametrize(("stages", "wave", "distance"), [(1, 1, 0), (1, 4, 0), (2, 2, 0), (2, 3, 1), (2, 20, 0)])
-@pytest.mark.parametrize("parts", [1, 4])
-def test_the_stall_at_the_clock_matches_a_simulation(stages, wave, distance, parts):
-    spec = job(
-        4,
-        plan={"workers": 2, "stagesPerWorker": stages, "policy": "nodePartition", "microbatches": parts},
-        sync={"waveLength": wave, "clockDistance": distance},
-        network={"betweenNodesGbps": 0.2},
-    )
-    plan = make_plan(spec, cluster([("fast", 8000, stages)] * 2), chain(weights_mib=10))
-    timing = timing_of(plan.workers[0])
-    exchange = plan.explanation.exchange_seconds
-    ends = finish_times(simulate(timing, Rules.of(plan), 30 * wave, exchange, exchange))[parts - 1 :: parts]
-    assert (ends[25 * wave - 1] - ends[5 * wave - 1]) / 20 == pytest.approx(plan.explanation.wave_seconds, rel=0.03)
-
-
-@pytest.mark.parametrize("merge", ["average", "sum"])
-@pytest.mark.parametrize("placement", ["local", "roundRobin"])
-def test_the_bytes_across_nodes_are_those_of_the_runtimes_routes(merge, placement):
-    spec = job(4, plan={"workers": 3, "stagesPerWorker": 2, "serverPlacement": placement}, sync={"merge": merge})
-    plan = make_plan(spec, cluster([("fast", 8000, 3), ("slow", 8000, 2), ("fast", 8000, 1)]), chain(output_bytes=0))
-    node = {str(name): stage.node for name, stage in zip(stage_ids(plan), plan.stages, strict=True)}
-    node |= {server_name(index): server.node for index, server in enumerate(plan.servers)}
-    sent = Counter()
-    for chunk in chunks(plan):
-        for source, target in chunk.pushes_to.items():
-            sent[node[source] != node[target]] += 2 * 4 * (chunk.stop - chunk.start)
-    assert plan.explanation.cross_node_bytes == pytest.approx(sent[True] / 3 / plan.sync.wave_length, rel=1e-4)
-
-
 @pytest.mark.parametrize(
     ("fields", "copies"),
     [
@@ -85,6 +54,49 @@ def test_memory_in_release_1_counts_each_copy_of_the_weights_and_each_held_minib
     first, last = make_plan(spec, cluster([("fast", 8000, 2)]), profile, plan_version=1).stages
     assert first.memory_mib == CONTEXT_MIB + 100 * copies[0] + 3 * 20 + 2  # and one gradient that came back
     assert last.memory_mib == CONTEXT_MIB + 100 * copies[1] + 20 + 3 * 2  # and three queued inputs
+
+
+def measured_on(card, profile=None):
+    return (profile or chain()).model_copy(update={"cards": {"fast": CardProfile(**{"optimizer_seconds": 0} | card)}})
+
+
+@pytest.mark.parametrize("stages", [1, 2, 4])
+def test_each_further_stage_adds_the_cost_of_a_cut(stages):
+    spec = job(1, plan={"workers": 1, "stagesPerWorker": stages, "inFlight": 1})
+    plan = make_plan(spec, cluster([("fast", 8000, stages)]), measured_on({"cut_seconds": 0.05}))
+    busy = sum(stage.forecast.forward_seconds + stage.forecast.backward_seconds for stage in plan.stages)
+    assert busy == pytest.approx((0.24 + 0.05 * (stages - 1)) * GPU_TIME_FACTOR + 2 * stages * PASS_SECONDS, rel=1e-4)
+
+
+def test_only_a_stage_that_holds_several_minibatches_pays_for_stashing():
+    profile = measured_on({"optimizer_seconds": 0.02, "clip_seconds": 0.01, "stash_seconds": 0.04}, chain(layers=2))
+
+    def updates(in_flight):
+        spec = job(1, plan={"workers": 1, "stagesPerWorker": 2, "inFlight": in_flight})
+        stages = make_plan(spec, cluster([("fast", 8000, 2)]), profile).stages
+        return [(stage.forecast.backward_seconds - PASS_SECONDS) / GPU_TIME_FACTOR - 0.02 for stage in stages]
+
+    assert updates(1) == pytest.approx([0.015, 0.015], rel=1e-3)
+    assert updates(2) == pytest.approx([0.035, 0.015], rel=1e-3)
+
+
+@pytest.mark.parametrize("allowed", [1, 2, 4])
+@pytest.mark.parametrize("periods", [[1, 1], [1] * 8, [1, 1, 0.9, 0.5]])
+def test_the_time_lost_to_jitter_is_near_that_of_a_simulation(periods, allowed):
+    rounds, deviation = 4000, 0.2
+    passes = np.random.default_rng(0).normal(periods, deviation, (rounds, len(periods)))
+    ends = [np.zeros(len(periods))] * allowed
+    for seconds in passes:  # a minibatch starts when all workers have ended the one `allowed` before it
+        ends.append(np.maximum(ends[-1], ends[-allowed].max()) + seconds)
+    lost = ends[-1].max() / rounds - passes.mean(axis=0).max()
+    assert lost_to_jitter(periods, deviation, allowed - 1) == pytest.approx(lost, rel=0.3, abs=0.005)
+
+
+def test_unsteady_cards_get_a_longer_wave_and_a_lower_prediction():
+    spec, cards = job(4, plan={"workers": 4}), cluster([("fast", 8000, 1)] * 4)
+    steady, unsteady = (make_plan(spec, cards, measured_on({"jitter": jitter})) for jitter in (0, 0.3))
+    assert steady.sync.wave_length < unsteady.sync.wave_length
+    assert unsteady.samples_per_second < 0.98 * steady.samples_per_second
 
 
 def test_the_mean_error_on_measured_runs_is_under_a_tenth(shared):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import tee
 from operator import truediv
 
-from hetpipe_core.planner.cost.pipeline import Grouping, Layout
+from hetpipe_core.planner.cost.pipeline import Layout
 from hetpipe_core.planner.cost.wave_time import CostModel, Prediction, speed
 from hetpipe_core.planner.partition.partitioner import Partitioner
 from hetpipe_core.planner.search.hill_climbing import hill_climb
@@ -23,7 +23,7 @@ _SIMULATED_ABOVE = 0.85
 _REFINED_ABOVE = 0.8
 """Shares of the best speed so far. Refining rarely makes up for more."""
 _RECUT_PERCENT = 8
-_MOST_TIES = 3
+_MOST_TIES = 2
 
 
 class Selection:
@@ -52,33 +52,20 @@ class Selection:
             finalists.append(self._refine(finalist, percent / 4))
         fastest = max(map(speed, finalists))
         floor = max((NEAR * fastest, *map(speed, rivals)))
-        finalists += self._with_fewer_workers(bounds, finalists, floor)
-        wave_floor = (
-            floor if self._problem.synchronous else max((NEAR_FOR_A_SHORTER_WAVE * fastest, *map(speed, rivals)))
-        )
-        tied = self._best_learners([found for found in finalists if speed(found) >= floor])
-        tied = [self._fewest_in_flight(found, floor) for found in tied]
-        return min((shortest_wave(self._model, found, wave_floor, self._rebalance) for found in tied), key=_wave_length)
-
-    def _with_fewer_workers(
-        self, ranked: list[Prediction], finalists: list[Prediction], floor: float
-    ) -> list[Prediction]:
-        """The best bound of each smaller number of workers that might be as fast. The budget may have missed it."""
+        tied = [found for found in finalists if speed(found) >= floor]
         if self._problem.synchronous:
-            return []
-        fewest = min(_workers(found) for found in finalists if speed(found) >= floor)
+            simplest = self._fewest_in_flight(min(tied, key=_complexity), floor)
+            return shortest_wave(self._model, simplest, floor)
+        tied += [found for found in self._with_fewer_workers(bounds, tied, floor) if speed(found) >= floor]
+        wave_floor = max((NEAR_FOR_A_SHORTER_WAVE * fastest, *map(speed, rivals)))
+        shallower = (self._fewest_in_flight(found, floor) for found in _contenders(tied))
+        return min((shortest_wave(self._model, found, wave_floor, self._rebalance) for found in shallower), key=_drift)
+
+    def _with_fewer_workers(self, ranked: list[Prediction], tied: list[Prediction], floor: float) -> list[Prediction]:
+        """Simulates the best bounds with fewer workers that might be as fast. The budget may have missed them."""
         hopeful = {_workers(bound): bound for bound in reversed(ranked) if speed(bound) >= floor}
-        return [self._simulate(hopeful[count]) for count in sorted(hopeful)[:_MOST_TIES] if count < fewest]
-
-    def _best_learners(self, tied: list[Prediction]) -> list[Prediction]:
-        """Under WSP a sample teaches more the fewer workers there are. Among those, the shortest wave will decide."""
-        if self._problem.synchronous:
-            return [min(tied, key=_complexity)]
-        fewest = min(map(_workers, tied))
-        by_grouping: dict[Grouping, Prediction] = {}
-        for found in sorted((found for found in tied if _workers(found) == fewest), key=_complexity):
-            by_grouping.setdefault(found.layout.grouping, found)
-        return list(by_grouping.values())[: _MOST_TIES if fewest > 1 else 1]
+        fewer = [count for count in sorted(hopeful) if count < min(map(_workers, tied))]
+        return [self._simulate(hopeful[count]) for count in fewer[:_MOST_TIES]]
 
     def _simulate(self, bound: Prediction) -> Prediction:
         best = self._model.predict(bound.layout)
@@ -173,8 +160,22 @@ def _workers(prediction: Prediction) -> int:
     return len(prediction.layout.workers)
 
 
-def _wave_length(prediction: Prediction) -> int:
-    return prediction.wave_length
+def _contenders(tied: list[Prediction]) -> list[Prediction]:
+    """The simplest layout, and the simplest for each of the smallest numbers of workers."""
+    simplest_first = sorted(tied, key=_complexity)
+    by_workers = {_workers(found): found for found in reversed(simplest_first)}
+    counts = dict.fromkeys((_workers(simplest_first[0]), *sorted(by_workers)[:_MOST_TIES]))
+    return [by_workers[count] for count in counts]
+
+
+def _drift(prediction: Prediction) -> float:
+    """Orders equally fast plans by how far their weights drift apart between merges, which costs samples.
+
+    Twice the workers have cost about twice as much loss as a wave twice as long, and minibatches in flight little. A
+    lone worker gets no credit over two, since the job would not outlast the loss of one card.
+    """
+    workers, wave_length = max(_workers(prediction), 2), max(prediction.wave_length, 2)
+    return workers**2 * wave_length * math.pow(prediction.layout.in_flight, 0.25)
 
 
 def _complexity(prediction: Prediction) -> tuple[int, int, int, float]:
