@@ -60,6 +60,7 @@ def exchange_of(problem: Problem, layout: Layout, servers: Servers, wave_length:
     """`crossing` is what each of the servers' nodes sends in one minibatch beside the exchange."""
     if len(layout.workers) == 1:
         return Exchange(0.0, "exchange", servers.nodes[0], np.zeros(len(servers.nodes)))
+    problem.budget.spent += 40
     values, speeds = problem.sizes.offsets[-1], servers.link_speeds
     fragments = fragments_of(problem.sync_at(wave_length), values, len(servers.ram))
     value_seconds, chunk_seconds = problem.server_cost

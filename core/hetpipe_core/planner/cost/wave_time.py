@@ -101,7 +101,7 @@ class CostModel:
         self, layout: Layout, servers: Servers, wave_length: int, simulated: bool, exchange_factor: float = 1.0
     ) -> Prediction:
         problem = self.problem
-        problem.budget.spent += 70 + 3 * len(servers.nodes) + 4 * len(layout.workers)
+        problem.budget.spent += 30 + 3 * len(servers.nodes) + 4 * len(layout.workers)
         samples, minibatches = self.wave_size(layout, wave_length)
         crossing = self._crossing_bytes(layout, servers, minibatches)
         exchange = exchange_of(problem, layout, servers, wave_length, np.array(list(crossing.values())) / minibatches)
