@@ -65,7 +65,8 @@ def small_case(seed: int) -> tuple[JobSpec, Inventory, Profile]:
     spec = job(
         batch,
         network={"betweenNodesGbps": draw.choice([0.5, 2, 10, 100]), "withinNodeGbps": draw.choice([20, 100])},
-        sync={"mode": draw.choice(["wsp", "wsp", "wsp", "synchronous"]), "clockDistance": draw.choice([0, 0, 1])},
+        sync={"mode": draw.choice(["wsp", "wsp", "wsp", "synchronous"]), "clockDistance": draw.choice([0, 0, 1])}
+        | {"merge": "average"},  # under which the fastest plan is the aim
     )
     cards = {product: CardProfile(optimizer_seconds=draw.uniform(0, 0.02)) for product in seconds}
     return spec, cluster(nodes), Profile(model=f"case-{seed}", layers=layers, seconds=seconds, cards=cards)

@@ -103,7 +103,7 @@ def _timed(model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, LayerInput
     if stages:
         cut = np.sum([laps[largest, stage] for stage in range(len(stages))], axis=(0, 2))
         cut_seconds = max(0.0, float(average(cut - whole))) / (len(stages) - 1)
-    return WholeRun(_corrected(seconds, totals), cut_seconds, _jitter(whole))
+    return WholeRun(_corrected(seconds, totals), cut_seconds, jitter_of(whole))
 
 
 def _stages(model: LayeredModel, spec: JobSpec, arrival: LayerInput) -> list[Trial]:
@@ -117,7 +117,7 @@ def _stages(model: LayeredModel, spec: JobSpec, arrival: LayerInput) -> list[Tri
     return trials
 
 
-def _jitter(laps: np.ndarray) -> float:
+def jitter_of(laps: np.ndarray) -> float:
     """From the steps between neighbouring laps, so that neither a slow drift nor one stray lap counts."""
     deviation = np.median(np.abs(np.diff(laps))) / _MEDIAN_STEP
     return round(min(float(deviation / max(np.mean(laps), 1e-12)), 1.0), 3)

@@ -151,6 +151,7 @@ def test_a_server_has_room_for_a_lost_servers_shard():
     assert min(server.ram_mib for server in plan.servers) > 3 * 800
 
 
-def test_among_equally_fast_plans_fewer_and_deeper_workers_win_but_two_stay():
-    plan = make_plan(job(4, sync=PLAIN), cluster([("fast", 8000, 4)]), chain())
-    assert nodes_of(plan) == ["00", "00"]
+@pytest.mark.parametrize(("cut_seconds", "workers"), [(1e-4, ["00", "00"]), (0.05, ["0"] * 4), (0, ["0"] * 4)])
+def test_fewer_and_deeper_workers_win_a_tie_if_the_cost_of_a_cut_is_known(cut_seconds, workers):
+    profile = chain().model_copy(update={"cards": {"fast": CardProfile(optimizer_seconds=0, cut_seconds=cut_seconds)}})
+    assert nodes_of(make_plan(job(4, sync=PLAIN), cluster([("fast", 8000, 4)]), profile)) == workers

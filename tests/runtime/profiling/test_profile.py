@@ -12,7 +12,7 @@ from torch.utils.data import TensorDataset
 import hetpipe
 from hetpipe.cli import main
 from hetpipe.devices import UnusableDevice
-from hetpipe.profiling import measure_profile, passes, walk
+from hetpipe.profiling import measure_profile, passes, walk, whole
 from hetpipe.profiling.samples import batch_sizes
 from hetpipe_core.formats.profile import Tie
 from hetpipe_core.planner import load_profile
@@ -66,7 +66,9 @@ def test_sizes_are_those_worked_out_by_hand():
     assert (profile.samples, profile.value_bytes, profile.unsplittable) == (40, 4, None)
     assert profile.optimizer_copies == pytest.approx(2, abs=0.05)
     assert profile.startup_mib > 50
-    assert profile.cards["cpu"].optimizer_seconds > 0
+    assert columns["trainable_shapes"] == [[[8, 8]], [], [[8, 8]], [], []]
+    card = profile.cards["cpu"]
+    assert min(card.optimizer_seconds, card.clip_seconds, card.stash_seconds, card.pushes.reshape_call_seconds) > 0
     assert (profile.format_version, profile.division) == (1, "operators")
     assert profile.ties == [Tie(size_bytes=weight, owner=0, readers=[4])]
     assert [profile.fixed_cut_bytes(index) for index in range(5)] == [0] * 5
@@ -93,14 +95,24 @@ def test_layer_times_are_medians_scaled_to_the_whole_model(monkeypatch):
     """Here a pass costs a second for each weight that it reads, and three more for the call. One is disturbed."""
     calls = []
 
-    def counted(trial):
+    def counted(trial, *_, **__):
         calls.append(trial)
         seconds = (len(trial.segment.reads) + 3) * (50 if len(calls) == 4 else 1) / 1000
         return seconds, 2 * seconds
 
     monkeypatch.setattr(passes.Trial, "timed", counted)
-    found = np.array(profile_of(chain, batchSize=2).seconds["cpu"][2])
-    assert found == pytest.approx(np.array([(0.0012, 0.0024)] * 5))
+    monkeypatch.setattr(passes.Trial, "timed_as_a_stage", counted)
+    profile = profile_of(chain, batchSize=2)
+    assert np.array(profile.seconds["cpu"][2]) == pytest.approx(np.array([(0.0012, 0.0024)] * 5))
+    # Four stages make three more calls than the whole model, and read two weights a second time.
+    assert profile.cards["cpu"].cut_seconds == pytest.approx(3 * (3 * 3 + 2) / 1000 / 3)
+    assert profile.cards["cpu"].jitter == 0
+
+
+def test_jitter_is_the_spread_of_the_laps_without_drift_or_a_stray_one():
+    laps = np.random.default_rng(0).normal(np.linspace(0.7, 1.3, 2000), 0.1)
+    laps[7] = 30
+    assert whole.jitter_of(laps) == pytest.approx(0.1, rel=0.1)
 
 
 @pytest.mark.parametrize(

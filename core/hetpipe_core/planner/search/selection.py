@@ -53,12 +53,14 @@ class Selection:
         fastest = max(map(speed, finalists))
         floor = max((NEAR * fastest, *map(speed, rivals)))
         tied = [found for found in finalists if speed(found) >= floor]
+        contenders = [min(tied, key=_complexity)]
         if self._problem.synchronous:
-            simplest = self._fewest_in_flight(min(tied, key=_complexity), floor)
-            return shortest_wave(self._model, simplest, floor)
-        tied += [found for found in self._with_fewer_workers(bounds, tied, floor) if speed(found) >= floor]
+            return shortest_wave(self._model, self._fewest_in_flight(contenders[0], floor), floor)
+        if all(pool.card.cut_seconds for pool in self._problem.pools):  # else pipelines look faster than they are
+            tied += [found for found in self._with_fewer_workers(bounds, tied, floor) if speed(found) >= floor]
+            contenders += _simplest_with_fewer(tied, _workers(contenders[0]))
         wave_floor = max((NEAR_FOR_A_SHORTER_WAVE * fastest, *map(speed, rivals)))
-        shallower = (self._fewest_in_flight(found, floor) for found in _contenders(tied))
+        shallower = (self._fewest_in_flight(found, floor) for found in contenders)
         return min((shortest_wave(self._model, found, wave_floor, self._rebalance) for found in shallower), key=_drift)
 
     def _with_fewer_workers(self, ranked: list[Prediction], tied: list[Prediction], floor: float) -> list[Prediction]:
@@ -160,12 +162,10 @@ def _workers(prediction: Prediction) -> int:
     return len(prediction.layout.workers)
 
 
-def _contenders(tied: list[Prediction]) -> list[Prediction]:
-    """The simplest layout, and the simplest for each of the smallest numbers of workers."""
-    simplest_first = sorted(tied, key=_complexity)
-    by_workers = {_workers(found): found for found in reversed(simplest_first)}
-    counts = dict.fromkeys((_workers(simplest_first[0]), *sorted(by_workers)[:_MOST_TIES]))
-    return [by_workers[count] for count in counts]
+def _simplest_with_fewer(tied: list[Prediction], workers: int) -> list[Prediction]:
+    """One for each of the smallest numbers of workers."""
+    by_workers = {_workers(found): found for found in sorted(tied, key=_complexity, reverse=True)}
+    return [by_workers[count] for count in sorted(by_workers)[:_MOST_TIES] if count < workers]
 
 
 def _drift(prediction: Prediction) -> float:
