@@ -24,7 +24,7 @@ class OfferedDevice(NamedTuple):
     is_slow: bool = False
 
     def slowed(self, factor: float) -> "OfferedDevice":
-        return OfferedDevice(self.id, _scaled(self.model, factor), is_slow=True)
+        return OfferedDevice(self.id, self.model.slowed(factor), is_slow=True)
 
 
 class DeviceStock:
@@ -97,7 +97,7 @@ class DeviceStock:
         models = {}
         for model in {device.model for device in (*self.held.values(), *self.spare)}:
             slowdown = max(1.0, round(model.slowdown * factor, 3))
-            models[model] = replace(_scaled(model, slowdown / model.slowdown), slowdown=slowdown)
+            models[model] = replace(model.slowed(slowdown / model.slowdown), slowdown=slowdown)
         self.held = {name: device._replace(model=models[device.model]) for name, device in self.held.items()}
         self.spare = [device._replace(model=models[device.model]) for device in self.spare]
 
@@ -109,11 +109,6 @@ class DeviceStock:
             self.spare.remove(device)
             if trouble.slowdown:
                 self.spare.append(device.slowed(trouble.slowdown))
-
-
-def _scaled(model: CardModel, factor: float) -> CardModel:
-    measured = {batch: sums * factor for batch, sums in model.measured.items()}
-    return replace(model, measured=measured, step=model.step * factor, _seconds={})
 
 
 def _with_own_hosts(situation: Situation, no_server: set[str]) -> Inventory:

@@ -32,10 +32,9 @@ from hetpipe_core.planner.cost.wave_time import CostModel, Prediction, speed
 from hetpipe_core.planner.inputs.problem import Problem
 from hetpipe_core.planner.partition.batch_sizes import share_batches
 from hetpipe_core.planner.partition.cut_cache import NO_FIT, CutCache, Timed
-from hetpipe_core.planner.partition.partitioner import Partitioner
 from hetpipe_core.planner.report.assembly import assemble
 from hetpipe_core.planner.search.schedules import best_schedule
-from hetpipe_core.planner.search.selection import NEAR_FOR_A_SHORTER_WAVE, Selection
+from hetpipe_core.planner.search.selection import NEAR_FOR_A_SHORTER_WAVE, shortest_wave
 
 GAIN_TO_ADD = 1.02
 """New workers must make the job this much faster, unless `plan.workers` or `devices.min` asks for them."""
@@ -73,8 +72,7 @@ def revise(
             best = max(best, price(new[:count]), key=rank)
     if best is None:
         return None
-    selection = Selection(CostModel(problem), Partitioner(problem), Partitioner(problem))
-    best = selection._shortest_wave(best, NEAR_FOR_A_SHORTER_WAVE * speed(best))
+    best = shortest_wave(CostModel(problem), best, NEAR_FOR_A_SHORTER_WAVE * speed(best))
     plan = _numbered(assemble(problem, best, []), situation.plan, staying, state)
     return RevisedPlan(plan, {device.id for device in spare if device.is_slow})
 

@@ -134,8 +134,9 @@ def test_a_sidecars_requests_count():
 
 def test_extra_headroom_spreads_a_tight_model():
     cards, profile = cluster([("fast", 5000, 2)]), chain(weights_mib=100)
-    assert nodes_of(make_plan(job(4), cards, profile)) == ["0", "0"]
-    assert all(s.memory_mib < 5000 * 0.72 for s in make_plan(job(4), cards, profile, extra_headroom=0.2).stages)
+    spec = job(4, plan={"inFlight": 1})
+    assert nodes_of(make_plan(spec, cards, profile)) == ["0", "0"]
+    assert all(s.memory_mib < 5000 * 0.72 for s in make_plan(spec, cards, profile, extra_headroom=0.2).stages)
 
 
 def test_overrides_give_cards_their_image():

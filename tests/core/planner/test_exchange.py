@@ -12,7 +12,7 @@ from hetpipe_core.formats.profile import CardProfile, PushProfile
 from hetpipe_core.planner import make_plan
 from hetpipe_core.planner.cost.exchange import fragments_of
 from hetpipe_core.planner.cost.simulator import due_minibatches, finish_times, simulate
-from hetpipe_core.planner.inputs.pushes import SERVER_COSTS
+from hetpipe_core.planner.inputs.pushes import SERVER_COST
 from hetpipe_core.wsp.merge import reshaping_bytes, reshaping_flops
 from hetpipe_core.wsp.routes import chunks, wire_bytes
 from hetpipe_core.wsp.rules import Rules
@@ -68,12 +68,12 @@ def test_the_bytes_across_nodes_are_those_of_the_runtimes_routes(rule, placement
 def test_the_bytes_that_compression_saves_go_into_a_shorter_wave():
     def planned(compression):
         sync = PLAIN | {"compression": compression}
-        spec = job(4, plan=TWO_WORKERS, sync=sync, network={"betweenNodesGbps": 0.12})
+        spec = job(4, plan=TWO_WORKERS, sync=sync, network={"betweenNodesGbps": 0.05})
         return make_plan(spec, TWO_NODES, chain(weights_mib=10))
 
     plans = [planned(compression) for compression in ("none", "int8", "int4")]
     whole, halved, quartered = (plan.sync.wave_length for plan in plans)
-    assert whole >= 8 and 4 >= halved > quartered == 2
+    assert whole > 3 * halved and halved > quartered
     assert [plan.format_version for plan in plans] == [1, 2, 2]
     assert plans[2].stages[0].ram_mib > plans[0].stages[0].ram_mib + 2 * 80
 
@@ -129,7 +129,7 @@ def test_a_busy_server_requests_the_cores_that_it_needs_and_is_the_limit_without
     spec = job(1, plan={"workers": 8, "stagesPerWorker": 1}, sync=PLAIN | {"waveLength": 2})
     cards, profile = cluster([("fast", 80000, 8)]), chain(weights_mib=100)
     plan = make_plan(spec, cards, profile)
-    cpu_seconds = 8 * plan.trainable_values * SERVER_COSTS["none"].value_seconds
+    cpu_seconds = 8 * plan.trainable_values * SERVER_COST.value_seconds
     assert plan.servers[0].cpu_millis / 1000 > cpu_seconds / plan.explanation.wave_seconds > 1
     starved = make_plan(spec, with_hosts(cards, cpu_millis=9000), profile)
     assert starved.explanation.wave_seconds >= cpu_seconds

@@ -23,7 +23,7 @@ from hetpipe_core.planner.inputs.devices import (
     with_precision,
 )
 from hetpipe_core.planner.inputs.memory import MemoryModel
-from hetpipe_core.planner.inputs.pushes import SERVER_COSTS, PushModel
+from hetpipe_core.planner.inputs.pushes import SERVER_COST, PushModel
 from hetpipe_core.planner.inputs.ram import RAM_MARGIN, TORCH_BYTES, RamModel
 from hetpipe_core.planner.inputs.sizes import MIB, Sizes
 from hetpipe_core.wsp.routes import wire_bytes
@@ -61,7 +61,7 @@ class Problem:
         self.ram = RamModel(spec, profile, self.sizes, plan_version)
         self.pushes = PushModel(self.sizes, self.sync)
         self.wire_bytes = wire_bytes(self.sync, self.sizes.value_bytes)
-        self.server_cost = SERVER_COSTS[self.sync.compression]
+        self.server_cost = SERVER_COST
         self._syncs: dict[int, SyncPlan] = {}
         self.memory = MemoryModel(spec, profile, self.sizes, self.pushes, plan_version, self.ram.by_position())
         self.hosts = sorted(inventory.hosts, key=lambda host: host.node)

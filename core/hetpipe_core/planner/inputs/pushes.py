@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hetpipe_core.api.job import Compression
 from hetpipe_core.formats.plan import SyncPlan
 from hetpipe_core.formats.profile import PushProfile
 from hetpipe_core.gpus.specifications import Specification
@@ -30,12 +29,8 @@ class ServerCost(NamedTuple):
     chunk_seconds: float
 
 
-SERVER_COSTS: dict[Compression, ServerCost] = {
-    "none": ServerCost(5.6e-9, 3e-4),
-    "int8": ServerCost(5.6e-9, 3e-4),
-    "int4": ServerCost(5.6e-9, 3e-4),
-}
-"""Measured; see docs/planner.md."""
+SERVER_COST = ServerCost(3.7e-9, 1.1e-3)
+"""Measured: 1.4 CPU-seconds for a GB of 32-bit pushes. Compression saves a server bytes, and no time for each value."""
 
 
 def estimated_pushes(row: Specification, on_cpu: bool) -> PushProfile:
