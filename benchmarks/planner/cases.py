@@ -21,7 +21,9 @@ def published_profile(data: Path, model: str) -> Profile:
 
 
 def job(batch_size: int, **fields: Any) -> JobSpec:
-    return JobSpec.model_validate({"task": "model:task", "batchSize": batch_size, **fields})
+    """Unless it says otherwise, it averages uncompressed steps, under which the planner aims at speed alone."""
+    sync = {"merge": "average", "compression": "none", **fields.pop("sync", {})}
+    return JobSpec.model_validate({"task": "model:task", "batchSize": batch_size, "sync": sync, **fields})
 
 
 def cluster(nodes: Sequence[tuple[str | None, int | None, int]], ram_mib: int = 2**20) -> Inventory:
@@ -65,8 +67,7 @@ def small_case(seed: int) -> tuple[JobSpec, Inventory, Profile]:
     spec = job(
         batch,
         network={"betweenNodesGbps": draw.choice([0.5, 2, 10, 100]), "withinNodeGbps": draw.choice([20, 100])},
-        sync={"mode": draw.choice(["wsp", "wsp", "wsp", "synchronous"]), "clockDistance": draw.choice([0, 0, 1])}
-        | {"merge": "average"},  # under which the fastest plan is the aim
+        sync={"mode": draw.choice(["wsp", "wsp", "wsp", "synchronous"]), "clockDistance": draw.choice([0, 0, 1])},
     )
     cards = {product: CardProfile(optimizer_seconds=draw.uniform(0, 0.02)) for product in seconds}
     return spec, cluster(nodes), Profile(model=f"case-{seed}", layers=layers, seconds=seconds, cards=cards)

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from benchmarks.planner.cases import cluster, job
+from benchmarks.planner.cases import cluster
 from hetpipe.examples import byte_gpt
 from hetpipe.launch.local.launcher import LocalAttempt
 from hetpipe.launch.local.trace import write_trace
@@ -52,7 +52,7 @@ def task() -> Task:
 
 def spec_of(name: str, slowdown: float) -> JobSpec:
     devices = {"kind": "emulated", "slowdown": slowdown, **CASES[name].get("devices", {})}
-    return job(16, **CASES[name] | {"task": f"{__name__}:task", "devices": devices})
+    return JobSpec.model_validate({"task": f"{__name__}:task", "batchSize": 16, **CASES[name], "devices": devices})
 
 
 def traced_run(spec: JobSpec, plan: Plan, seconds: float) -> list[dict[str, Any]]:

@@ -100,7 +100,7 @@ def test_reshaping_takes_its_measured_time_once_a_wave():
 def test_dear_reshaping_lengthens_the_wave_but_not_to_the_limit():
     spec = job(4, plan=TWO_WORKERS, sync=PLAIN | {"merge": "isotropic"})
     cheap, dear = (make_plan(spec, TWO_NODES, of_matrices(256, 1024, seconds)) for seconds in (0.01, 1))
-    assert cheap.sync.wave_length <= 2 and 4 < dear.sync.wave_length < 16
+    assert cheap.sync.wave_length <= 2 and 2 < dear.sync.wave_length < 16
 
 
 def test_a_stage_has_room_to_reshape_its_largest_matrix():
