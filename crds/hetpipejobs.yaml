@@ -372,9 +372,10 @@ spec:
                     type: integer
                     format: int64
                   merge:
-                    description: Whether servers `average` the workers' updates, weighted by samples, or `sum` them as the
-                      paper does. With `isotropic`, each worker first evens out the singular values of each matrix's update.
-                      Unset, they average. Only under `wsp`.
+                    description: 'Whether servers `average` the workers'' updates, weighted by samples, or `sum` them as the
+                      paper does. With `isotropic`, each worker first evens out the singular values of each matrix''s update.
+                      Unset, it is `isotropic`, or `average` with a `clockDistance` above 0 or with `weightVersion: uniform`.
+                      Only under `wsp`.'
                     enum:
                     - isotropic
                     - average
@@ -382,7 +383,7 @@ spec:
                     type: string
                   compression:
                     description: Pushes and pulls are rounded to `int4` or `int8`, and each rounding error is sent with the
-                      next one. Unset, it is `none`.
+                      next one. Unset, it is `int4` under `wsp`, and `none` in synchronous mode.
                     enum:
                     - int4
                     - int8

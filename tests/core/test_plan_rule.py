@@ -13,6 +13,14 @@ def spec_with(**sync):
     return JobSpec(task="a:b", batch_size=1, sync=sync)
 
 
+@pytest.mark.parametrize(
+    ("sync", "merge"),
+    [({}, "isotropic"), ({"clockDistance": 1}, "average"), ({"weightVersion": "uniform"}, "average")],
+)
+def test_a_new_job_is_compressed_and_isotropic_unless_its_merges_land_late(sync, merge):
+    assert resolve_sync(spec_with(**sync), 2, 8).rule == (merge, "int4")
+
+
 def test_release_1_gets_a_rule_that_it_runs_and_no_key_that_it_lacks():
     sync = resolve_sync(spec_with(), 2, 8, plan_version=1)
     assert sync.suits_release_1

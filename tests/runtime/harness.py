@@ -61,6 +61,7 @@ def plan_for(
     """Each of `workers` is a number of stages, or a list of the layers at which its later stages start.
 
     `slowdowns` and `nodes` map (worker, stage) to a value. Server i is on node-i, and by default so is worker i.
+    Unless the spec asks for another rule, pushes are exact and averaged, so that a test can tell what they should give.
     """
     if all(worker == 1 for worker in workers):
         sizes = [sum(p.numel() for p in load_task(spec).model.parameters() if p.requires_grad)]
@@ -94,7 +95,7 @@ def plan_for(
         device_kind=spec.devices.kind,
         in_flight=in_flight,
         samples_per_second=100,
-        sync=resolve_sync(spec, wave_length, samples_per_wave or wave_length * sum(batch_sizes)),
+        sync=resolve_sync(spec, wave_length, samples_per_wave or wave_length * sum(batch_sizes), plan_version=1),
         workers=planned,
         division=division,
         servers=[ServerPlan(node=f"node-{i}", shard=[shard], ram_mib=512) for i, shard in enumerate(shards)],

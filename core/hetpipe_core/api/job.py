@@ -108,11 +108,11 @@ class Sync(Section):
     """How many waves a worker may run ahead of the slowest (the paper's D). Only under `wsp`."""
     merge: Merge | None = None
     """Whether servers `average` the workers' updates, weighted by samples, or `sum` them as the paper does. With
-    `isotropic`, each worker first evens out the singular values of each matrix's update. Unset, they average. Only
-    under `wsp`."""
+    `isotropic`, each worker first evens out the singular values of each matrix's update. Unset, it is `isotropic`, or
+    `average` with a `clockDistance` above 0 or with `weightVersion: uniform`. Only under `wsp`."""
     compression: Compression | None = added(default=None)
     """Pushes and pulls are rounded to `int4` or `int8`, and each rounding error is sent with the next one. Unset, it
-    is `none`."""
+    is `int4` under `wsp`, and `none` in synchronous mode."""
     weight_version: WeightVersion | None = None
     """The weights that a minibatch uses: each stage's `newest`, those `predicted` for the time of its backward pass,
     or one `uniform` version on all stages as in the paper. Unset, they are predicted. Only under `wsp`."""

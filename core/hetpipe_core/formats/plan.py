@@ -8,7 +8,17 @@ from typing import Any, NamedTuple
 
 from pydantic import Field
 
-from hetpipe_core.api.job import Compression, DeviceKind, JobSpec, Merge, Mode, Policy, ServerPlacement, WeightVersion
+from hetpipe_core.api.job import (
+    Compression,
+    DeviceKind,
+    JobSpec,
+    Merge,
+    Mode,
+    Policy,
+    ServerPlacement,
+    Sync,
+    WeightVersion,
+)
 from hetpipe_core.formats.profile import Division
 from hetpipe_core.record import Record, added, check_format_version
 
@@ -87,7 +97,6 @@ class MergeRule(NamedTuple):
 
 FIRST_RULE = MergeRule("average", "none")
 """Release 1's default, and that of synchronous mode."""
-_DEFAULT_RULE = FIRST_RULE
 
 
 class SyncPlan(Record):
@@ -118,7 +127,7 @@ class SyncPlan(Record):
 def resolve_sync(spec: JobSpec, wave_length: int, samples_per_wave: int, plan_version: int = PLAN_VERSION) -> SyncPlan:
     """With a `plan_version` of 1, the defaults are those that release 1 can run."""
     wsp = spec.sync.mode == "wsp"
-    merge, compression = _DEFAULT_RULE if wsp and plan_version > 1 else FIRST_RULE
+    merge, compression = _default_rule(spec.sync) if wsp and plan_version > 1 else FIRST_RULE
     return SyncPlan(
         mode=spec.sync.mode,
         wave_length=wave_length,
@@ -130,6 +139,12 @@ def resolve_sync(spec: JobSpec, wave_length: int, samples_per_wave: int, plan_ve
         samples_per_wave=samples_per_wave,
         staggered=wsp and spec.sync.merge != "sum" and spec.sync.weight_version != "uniform",
     )
+
+
+def _default_rule(sync: Sync) -> MergeRule:
+    """The isotropic merge takes a longer step, which is known to be safe only if merges land soon."""
+    lands_late = bool(sync.clock_distance) or sync.weight_version == "uniform"
+    return MergeRule("average" if lands_late else "isotropic", "int4")
 
 
 def keep_rule(spec: JobSpec, earlier: MergeRule | None) -> JobSpec:
