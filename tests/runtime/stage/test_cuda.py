@@ -28,9 +28,10 @@ def test_synchronous_mode_equals_a_plain_loop_and_resumes(backend, tmp_path):
     assert resumed.summary["samples"] == 4 * 61
 
 
+@pytest.mark.parametrize("sync", [{"clockDistance": 1}, {"merge": "isotropic", "compression": "int4"}])
 @pytest.mark.parametrize("precision", ["fp32", "fp16"])
-def test_wsp_learns(precision, tmp_path):
-    fields = {"devices": {"kind": "gpu"}, "precision": precision, "sync": {"clockDistance": 1}, "loaderProcesses": 1}
+def test_wsp_learns(precision, sync, tmp_path):
+    fields = {"devices": {"kind": "gpu"}, "precision": precision, "sync": sync, "loaderProcesses": 1}
     spec = spec_of(tasks.mlp, args={"double": False, "samples": 256, "batch_norm": True}, epochs=8, **fields)
     first, last = train_on_gpus(spec, tmp_path, [2, 2])[1].summary["evaluations"]
     assert last["evalLoss"] < first["evalLoss"] * 0.8
