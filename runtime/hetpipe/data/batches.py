@@ -23,6 +23,8 @@ def load_batch(task: Task, data: Any, indices: Sequence[int], seed: int) -> Any:
 
 def map_leaves(value: Any, change: Callable[[str, Any], Any], path: str = "batch") -> Any:
     """A copy of `value` with `change(path, leaf)` in place of each leaf."""
+    if isinstance(value, Tensor):
+        return change(path, value)
     if isinstance(value, Mapping) and value:
         mapping = copy.copy(value) if isinstance(value, MutableMapping) else {}
         for key, item in value.items():
@@ -52,7 +54,7 @@ def to_device(batch: Any, device: torch.device) -> Any:
 
 
 def _fields(value: Any) -> list[str]:
-    if isinstance(value, Tensor | nn.Module | type):
+    if isinstance(value, nn.Module | type):
         return []
     if dataclasses.is_dataclass(value):
         return [field.name for field in dataclasses.fields(value)]

@@ -1,5 +1,6 @@
 """Prepares the values that cross a cut for their journey, and restores them after it."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -36,7 +37,7 @@ def narrow(carried: Carried, precision: Precision, gradient: bool = False) -> Ca
     if precision in _NARROW and tensor.dtype == torch.float32 and tensor.dim() and (gradient or carried.requires_grad):
         smaller = tensor.to(_NARROW[precision])
         tensor = smaller if smaller.isfinite().all() else tensor
-    return carried.model_copy(update={"value": tensor})
+    return carried if tensor is carried.value else carried.model_copy(update={"value": tensor})
 
 
 def restore(carried: Carried) -> Value:
@@ -58,4 +59,5 @@ def unpack_batch(packed: Batch | None) -> Any:
 
 def holds_nan(carried: Sequence[Carried], infinity_too: bool = False) -> bool:
     tensors = [each.value for each in carried if isinstance(each.value, Tensor) and each.value.is_floating_point()]
-    return any((~tensor.isfinite() if infinity_too else tensor.isnan()).any() for tensor in tensors)
+    suspects = [tensor for tensor in tensors if tensor.element_size() == 1 or not math.isfinite(tensor.sum())]
+    return any((~tensor.isfinite() if infinity_too else tensor.isnan()).any() for tensor in suspects)

@@ -29,9 +29,16 @@ class GradientSum:
 
     def take(self) -> dict[str, Tensor]:
         """The sums in the order of the parameters. A weight that got no gradient has none."""
+        sums = {}
         for name, parameter in self._parameters.items():
-            self._move(name, parameter)
-        return {name: self._sums.pop(name) for name in self._parameters if name in self._sums}
+            if name in self._sums or parameter.dtype != self._dtype:
+                self._move(name, parameter)
+                gradient = self._sums.pop(name, None)
+            else:
+                gradient, parameter.grad = parameter.grad, None
+            if gradient is not None:
+                sums[name] = gradient
+        return sums
 
     def _move(self, name: str, parameter: nn.Parameter) -> None:
         if (gradient := parameter.grad) is not None:

@@ -153,6 +153,8 @@ class Passes:
 
     def _keeping(self, flight: InFlight) -> AbstractContextManager[Any]:
         """A pass that will be recomputed drops what autograd saves, but still learns which outputs need gradients."""
+        if not (self._must_check_writes or self._recompute):
+            return nullcontext()
         stack = ExitStack()
         if self._must_check_writes:
             self._must_check_writes = False

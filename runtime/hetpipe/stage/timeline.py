@@ -32,8 +32,11 @@ class Timeline:
         """`continued` says that more computing or `idle` follows, so an emulated device need not sleep yet."""
         began, start = self._pace.now(), self._event()
         self._pace.start()
-        with self._working(name):
+        self.work = name, began
+        try:
             yield
+        finally:
+            self.work = None
         (self._pace.defer if continued else self._pace.settle)()
         ended = self._pace.now()
         self._write("compute", name, began, ended, details)
@@ -46,8 +49,11 @@ class Timeline:
     @contextmanager
     def loading(self) -> Iterator[None]:
         began = self._pace.now()
-        with self._working("load"):
+        self.work = "load", began
+        try:
             yield
+        finally:
+            self.work = None
         self.waited("data", began, self._pace.now(), "load")
 
     def settle(self) -> None:
@@ -68,14 +74,6 @@ class Timeline:
         """By activity, since the last call."""
         seconds, self._seconds = self._seconds, defaultdict(float)
         return dict(seconds)
-
-    @contextmanager
-    def _working(self, name: str) -> Iterator[None]:
-        self.work = name, self._pace.now()
-        try:
-            yield
-        finally:
-            self.work = None
 
     def _event(self) -> Any:
         return torch.cuda.current_stream().record_event(torch.cuda.Event(enable_timing=True)) if self._on_card else None

@@ -5,7 +5,7 @@ at a minibatch's version during that minibatch's passes, and at the masters duri
 """
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -53,9 +53,10 @@ class Weights:
         self._in_use: Version = self.masters
         self._newest: Version | None = None
         self._history: dict[int, dict[str, Tensor]] | None = {} if history else None
-        self._last_update: list[Tensor] = []
+        self._way_back: list[Tensor] = []
+        """The masters before the last update, less the masters after it."""
         if stash and version == "predicted":
-            self._last_update = [torch.zeros_like(master) for master in self.masters.values()]
+            self._way_back = [torch.zeros_like(master) for master in self.masters.values()]
 
     def checkout(self, ahead: int = 0, updates: int | None = None) -> Version:
         """`ahead` updates will be applied before this minibatch's backward pass. `updates` asks for an old version."""
@@ -63,8 +64,8 @@ class Weights:
             self._history = {count: kept for count, kept in self._history.items() if count >= updates}
             if updates < self.updates:
                 return self._as_model(self._history[updates], copy=False)
-        if self._last_update and ahead:
-            predicted = torch._foreach_add(list(self.masters.values()), self._last_update, alpha=ahead)
+        if self._way_back and ahead:
+            predicted = torch._foreach_add(list(self.masters.values()), self._way_back, alpha=-ahead)
             return self._as_model(dict(zip(self.masters, predicted, strict=True)), copy=False)
         if not (self.stash or self.model_dtypes):
             return self.masters
@@ -93,15 +94,14 @@ class Weights:
         masters = list(self.masters.values())
         if self._history is not None:
             self._history[self.updates] = {name: master.clone() for name, master in self.masters.items()}
-        if self._last_update and not skipped:
-            torch._foreach_copy_(self._last_update, masters)
+        if self._way_back and not skipped:
+            torch._foreach_copy_(self._way_back, masters)
         # Autograd would take the step for a change to what minibatches in flight have saved, but they saved copies.
-        with _unsafe_preserve_version_counter(tuple(self.parameters.values()) if self.stash else ()):
+        with _unsafe_preserve_version_counter(tuple(self.parameters.values())) if self.stash else nullcontext():
             yield
         self._keep_writes()
-        if self._last_update and not skipped:
-            torch._foreach_neg_(self._last_update)
-            torch._foreach_add_(self._last_update, masters)
+        if self._way_back and not skipped:
+            torch._foreach_sub_(self._way_back, masters)
         self.updates += 1
 
     def rebase(self, index: FlatIndex, base: Tensor, pulled: Tensor) -> None:
@@ -123,10 +123,14 @@ class Weights:
                     raise not_finite_weight(name)
 
     def _as_model(self, values: Mapping[str, Tensor], copy: bool) -> Version:
+        if not self.model_dtypes:
+            return dict(zip(values, map(Tensor.clone, values.values()), strict=True)) if copy else values
         return {name: value.to(self.model_dtypes.get(name, self.dtype), copy=copy) for name, value in values.items()}
 
     def _keep_writes(self) -> None:
         """An optimizer, a forward pass or an RNN's flatten_parameters may have assigned to `.data`, or clamped it."""
+        if _addresses(self.parameters) == _addresses(self.masters):
+            return
         for name, parameter in self.parameters.items():
             master = self.masters[name]
             if parameter.data_ptr() == master.data_ptr():
@@ -139,6 +143,10 @@ class Weights:
             else:  # where it is only the master rounded, the master knows better
                 torch.where(now == master.to(now.dtype), master, now, out=master)
             parameter.data = master
+
+
+def _addresses(tensors: Mapping[str, Tensor]) -> list[int]:
+    return list(map(Tensor.data_ptr, tensors.values()))
 
 
 def not_finite_weight(name: str) -> Failure:

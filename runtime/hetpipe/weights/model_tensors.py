@@ -85,7 +85,8 @@ class ModelTensors:
         finally:
             for table, key, tensor in held:  # the model's code may have assigned another tensor to a buffer
                 table[key] = tensor
-            self.tensors.update({weight.name: weight.tensor for weight in weights})
+            for weight in weights:
+                self._register(weight.name, weight.tensor)
             # Small tensors settle in the holes that freed weights leave, so the heap would grow with every layer.
             if (size := sum(weight.placed_bytes() for weight in weights)) > _WORTH_RETURNING:
                 return_free_memory(collect=size > _WORTH_COLLECTING)
@@ -131,6 +132,17 @@ class ModelTensors:
         tensor: Tensor = table[attribute]
         return tensor
 
+    def all_current(self, names: Iterable[str]) -> dict[str, Tensor]:
+        """`current` for each of these, in one call."""
+        slots = self.slots
+        return {name: table[attribute] for name in names for table, attribute in slots[name][:1]}
+
+    def follow_assignments(self, buffers: Iterable[str]) -> None:
+        """After `self.buffer = value` the model holds a new tensor, which takes the old one's place here."""
+        for name, now in self.all_current(buffers).items():
+            if now is not self.tensors[name] and now is not None:
+                self._register(name, now)
+
     @contextmanager
     def replaced(self, tensors: Mapping[str, Tensor]) -> Iterator[None]:
         self.install(tensors)
@@ -143,6 +155,10 @@ class ModelTensors:
         for name, tensor in tensors.items():
             for table, attribute in self.slots.get(name, ()):
                 table[attribute] = tensor
+
+    def _register(self, name: str, tensor: Tensor) -> None:
+        self.names.pop(id(self.tensors[name]), None)  # another tensor may get that id
+        self.tensors[name], self.names[id(tensor)] = tensor, name
 
     def _weight(self, name: str) -> Weight:
         return Weight(name, self.tensors[name], self._origins[name])

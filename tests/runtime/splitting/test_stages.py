@@ -16,6 +16,7 @@ from hetpipe.splitting import Unsplittable, open_stage
 from hetpipe.splitting.cut.splitter import Splitter
 from hetpipe.splitting.export.guards import graph_inputs
 from hetpipe.splitting.run import graph_stage
+from hetpipe.stage.weights import Weights
 from hetpipe_core.errors import HetPipeError
 from tests.models import WIDTH, classifier, classify, huggingface, plain, points, task_of
 from tests.models.unsplittable import Around
@@ -193,11 +194,12 @@ def test_a_whole_model_that_assigns_to_a_weight_s_data_stays_in_the_flat_vector(
 
     task = classifier(Around(middle))
     stage = open_stage(task, spec_of(heavy), first_layer=0, last_layer=0, layer_count=1, whole=True, device=CPU)
-    flat = torch.ones(3 * WIDTH, dtype=torch.float64)
-    stage.trainable["head.weight"].data = flat.view(3, WIDTH)
+    weights = Weights(stage.trainable, torch.float64)
+    master = weights.masters["head.weight"].fill_(1)
     run([stage], "train", batch_of(task, [0, 1]))
-    stage.trainable["head.weight"].data.add_(1)
-    assert flat.tolist() == pytest.approx([1.1] * 3 * WIDTH)
+    with weights.updating():
+        stage.trainable["head.weight"].data.add_(1)
+    assert master.flatten().tolist() == pytest.approx([1.1] * 3 * WIDTH)
 
 
 def heavy():

@@ -11,5 +11,5 @@ the tensors that are still needed.
 
 Read `modules` (which modules are blocks), `steps`, `tape` and `relay` (one stage's pass). The layers come from a
 `dry_run` with `stand_ins` and `dry_kernels`, which `layers` cuts and `division` verifies. `variables` helps to tell
-what must cross a cut, and `graph` joins it all.
+what must cross a cut, `compilation` keeps the compiler out of the code around the blocks, and `graph` joins it all.
 """

@@ -1,7 +1,6 @@
 """Divides a model into blocks, and refuses code that stages could not follow from a tape."""
 
 import traceback
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -163,7 +162,7 @@ class BlockDivision:
 
 def _single_pass_check(route: Route) -> Callable[[Note], None]:
     """Ends a dry run of metrics as soon as they go back to an earlier layer. The stages then run them together."""
-    seen: Counter[str] = Counter()
+    seen: dict[str, int] = {}
     layer = 0
 
     def check(note: Note) -> None:

@@ -25,9 +25,12 @@ Observer = Callable[[Any, list[Tensor], list[Tensor]], None]
 """Called before each kernel, with the tensors that it reads and those that it writes."""
 
 
+def is_plain(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and type(tensor) in (Tensor, nn.Parameter)
+
+
 def storage_of(tensor: Tensor) -> StorageWeakRef | None:
-    is_plain = tensor.layout == torch.strided and type(tensor) in (Tensor, nn.Parameter)
-    return StorageWeakRef(tensor.untyped_storage()) if is_plain else None
+    return StorageWeakRef(tensor.untyped_storage()) if is_plain(tensor) else None
 
 
 class DryKernels(TorchDispatchMode):

@@ -66,10 +66,13 @@ def own_copy(batch: Any) -> Any:
 
 
 def run_objective(steps: Steps, task: Task, purpose: Purpose, batch: Callable[[], Any]) -> dict[str, Any]:
-    with steps.watching():
+    def objective() -> dict[str, Any]:
         results = call_objective(task, purpose, steps.own_step(BATCH, batch))
         steps.own_step(END, lambda _: None, results)
-    return results
+        return results
+
+    watched: dict[str, Any] = steps.watch(objective)
+    return watched
 
 
 class DryRun(Steps):

@@ -1,5 +1,6 @@
 """The graph and the segments of a model that is divided into blocks."""
 
+import functools
 import re
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,6 +21,8 @@ from hetpipe.splitting.objective import set_mode
 from hetpipe.splitting.refusal import Unsplittable
 from hetpipe.task import Task
 from hetpipe.weights.model_tensors import ModelTensors
+
+_INDEX = re.compile(r"\[\d+\]")
 
 
 class BlockGraph:
@@ -143,9 +146,8 @@ class BlockSegment:
             set_mode(task.model, purpose == "train")
         parcel = Parcel.from_bytes(inputs[0]) if self.first_layer else Parcel()
         values, travelled = inputs[1 : 1 + len(parcel.sent)], inputs[1 + len(parcel.sent) :]
-        before = {name: tensors.current(name) for name in [*course.route.layers.changing, *parcel.weights]}
-        # The backward pass may need a buffer as it is now, when later minibatches have changed it again.
-        copies = {name: before[name].detach().clone() for name in self.reads if name in course.route.layers.changing}
+        before = tensors.all_current([*course.route.layers.changing, *parcel.weights])
+        copies = self._copies(before)
         guests = dict(zip(parcel.weights, travelled, strict=True)) | copies
         names = tensors.names | {id(tensor): name for name, tensor in guests.items()} if guests else tensors.names
         relay = Relay(course, tensors, names, self.last_layer, {*self.reads, *guests}, self.device, self._choices)
@@ -160,7 +162,7 @@ class BlockSegment:
         except Cut:
             results, relay.outputs = relay.outputs, []
         finally:
-            after = [tensors.current(name) for name in copies]
+            after = list(tensors.all_current(copies).values())
             tensors.install(before)
         relay.check_overlaps()
         if copies:
@@ -168,10 +170,21 @@ class BlockSegment:
                 torch._foreach_copy_([before[name] for name in copies], after)
         return results
 
+    @functools.cached_property
+    def _changing(self) -> list[str]:
+        return [name for name in self.reads if name in self.graph.course.route.layers.changing]
+
+    def _copies(self, buffers: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The backward pass may need a buffer as it is now, when later minibatches have changed it again."""
+        if not self._changing:
+            return {}
+        with torch.no_grad():
+            return {name: buffers[name].clone() for name in self._changing}
+
 
 def _build_of(batch: Any) -> set[tuple[str, bool]]:
     """Lists with an item for each sample do not make another build."""
-    return {(re.sub(r"\[\d+\]", "[]", path), isinstance(leaf, Tensor)) for path, leaf in leaves(batch).items()}
+    return {(_INDEX.sub("[]", path), isinstance(leaf, Tensor)) for path, leaf in leaves(batch).items()}
 
 
 def _grows(value: Tensor, samples: int) -> bool:

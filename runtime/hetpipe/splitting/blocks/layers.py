@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 from hetpipe.splitting.blocks.dry_run import DryRun, Note
@@ -19,20 +19,26 @@ class Route:
     layers: LayerMap
     visits: dict[str, list[int]]
     """For each such block or weight, the layer of each of its uses in training."""
+    _last_owners: dict[Block, int] = field(default_factory=dict, compare=False)
+    """A cache: for a block, the latest layer that owns one of its weights."""
 
-    def layer_of(self, label: str, block: Block | None, given: Sequence[str], seen: Counter[str]) -> int:
+    def layer_of(self, label: str, block: Block | None, given: Sequence[str], seen: dict[str, int]) -> int:
         """The earliest layer for a step. `seen` counts the uses so far in this pass, and is brought up to date."""
         if label == END:
             return len(self.layers.names) - 1
-        layer = max(map(self.layers.owner, given), default=0)
+        if block is None or (layer := self._last_owners.get(block)) is None:
+            layer = max(map(self.layers.owner, given), default=0)
+            if block is not None:
+                self._last_owners[block] = layer
         for name in _visited(block, given):
-            layers = self.visits.get(name, ())
-            layer = max(layer, layers[seen[name]] if seen[name] < len(layers) else 0)
-            seen[name] += 1
+            layers, uses = self.visits.get(name, ()), seen.get(name, 0)
+            if uses < len(layers) and layers[uses] > layer:
+                layer = layers[uses]
+            seen[name] = uses + 1
         return layer
 
     def follow(self, notes: Sequence[Note]) -> list[int]:
-        seen: Counter[str] = Counter()
+        seen: dict[str, int] = {}
         layers = [0]
         for note in notes:
             layers.append(max(layers[-1], self.layer_of(note.label, note.block, note.given, seen)))

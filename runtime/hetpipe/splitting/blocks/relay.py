@@ -1,7 +1,7 @@
 """One stage's pass: it follows the tape, runs its own steps, and leaves with what the next stage needs."""
 
 import json
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from hetpipe.splitting.blocks.dry_kernels import storage_of
+from hetpipe.splitting.blocks.dry_kernels import is_plain, storage_of
 from hetpipe.splitting.blocks.dry_run import given_weights
 from hetpipe.splitting.blocks.layers import Route
 from hetpipe.splitting.blocks.modules import Block
@@ -75,7 +75,7 @@ class Relay(Steps):
         tensors: ModelTensors,
         names: dict[int, str],
         last_layer: int,
-        held: Collection[str],
+        held: set[str],
         device: torch.device,
         choices: dict[Hashable, Collection[int]],
     ) -> None:
@@ -87,7 +87,7 @@ class Relay(Steps):
         self._tape = Tape(tensors, names, device)
         self._incoming = Parcel()
         self._unchanging: list[tuple[Tensor, int]] = []
-        self._seen: Counter[str] = Counter()
+        self._seen: dict[str, int] = {}
         self._visited = [0]
         self._outer_region = self._region = checkpoint_region()
         self._first_new = 0
@@ -124,7 +124,8 @@ class Relay(Steps):
         if self.started is not None:
             self.started()
             self.started = None
-        self._check_weights(given)
+        if not self._held.issuperset(given):
+            self._check_weights(given)
         if self._is_last and self._visited[-1] == self._last_layer and step.block and not self._course.asks_for_devices:
             self.stop_watching()  # so a loss under torch.compile is compiled
         result = self.execute(step)
@@ -149,15 +150,12 @@ class Relay(Steps):
         tape, owner = self._tape, self._course.route.layers.owner
         values, needed = self._choose(step)
         for number, value in values.items():
-            if storage_of(value) is None or value.shape != tape.outlines[number].shape:
+            if not is_plain(value) or value.shape != tape.outlines[number].shape:
                 cause = "a tensor that is sparse, of a subclass or reshaped in place would cross a cut"
                 raise Unsplittable(cause, "use a plain tensor there", model_line())
-        sharing = defaultdict(list)
-        for number in needed:
-            sharing[storage_of(values[number])].append(number)
-        overlapping = {number for group in sharing.values() if len(group) > 1 for number in group}
+        overlapping = _overlapping({number: values[number] for number in needed})
         weights = [name for name, until in self._course.journeys.items() if owner(name) <= self._last_layer < until]
-        sent = {number: tuple(value.dim_order()) for number, value in values.items()}
+        sent = {number: _memory_order(value) for number, value in values.items()}
         overlapping |= self._incoming.overlapping
         parcel = Parcel(tape.entries, tape.outlines, sent, overlapping, weights, self._first_new)
         real = [torch.view_as_real(value.resolve_conj()) if value.is_complex() else value for value in values.values()]
@@ -186,6 +184,23 @@ class Relay(Steps):
             if number in arguments or not as_rehearsed or course.needed_until.get(tape.keys[number], layer) >= layer
         ]
         return {number: value for number, value in alive.items() if number in needed or _is_cheap(value)}, needed
+
+
+def _overlapping(values: Mapping[int, Tensor]) -> set[int]:
+    """The numbers of those that share their memory with another."""
+    if len(values) < 2:
+        return set()
+    sharing = defaultdict(list)
+    for number, value in values.items():
+        sharing[storage_of(value)].append(number)
+    return {number for group in sharing.values() if len(group) > 1 for number in group}
+
+
+def _memory_order(value: Tensor) -> tuple[int, ...]:
+    """`dim_order`, which is slow, and is needed only if the strides do not simply fall."""
+    strides = value.stride()
+    is_plainly_ordered = value.is_contiguous() and list(strides) == sorted(strides, reverse=True)
+    return tuple(range(len(strides)) if is_plainly_ordered else value.dim_order())
 
 
 def _is_cheap(value: Tensor) -> bool:

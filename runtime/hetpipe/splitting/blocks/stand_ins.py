@@ -12,8 +12,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
 from hetpipe.randomness import randomness_kept, seed_everything
+from hetpipe.splitting.blocks.compilation import compilation_off
 from hetpipe.splitting.blocks.dry_kernels import SMALL, DryKernels
-from hetpipe.splitting.blocks.steps import attribute_set, compilation_off, flatten
+from hetpipe.splitting.blocks.steps import attribute_set, flatten
 from hetpipe.splitting.side_effects import muted
 from hetpipe.task import Task
 from hetpipe.weights.absent import is_absent

@@ -1,11 +1,14 @@
-"""Sees the user's code as a sequence of steps: the calls of blocks, and the calls of torch between them."""
+"""Sees the user's code as a sequence of steps: the calls of blocks, and the calls of torch between them.
+
+This runs between a stage's kernels, where the processor's caches are cold and Python is slow. So what happens for
+every step avoids context managers and Counters.
+"""
 
 import functools
 import sys
 import threading
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass
 from types import FrameType
 from typing import Any
@@ -17,6 +20,7 @@ from torch.autograd.function import _SingleLevelFunction
 from torch.overrides import TorchFunctionMode, _get_current_function_mode, _pop_mode, _push_mode
 from torch.utils.checkpoint import CheckpointFunction, checkpoint
 
+from hetpipe.splitting.blocks.compilation import Compilation, restore_compilation, turn_compilation_off
 from hetpipe.splitting.blocks.modules import Block
 
 QUERIES = frozenset(
@@ -29,7 +33,9 @@ QUERIES = frozenset(
 WEIGHT_QUERIES = QUERIES | {"requires_grad", "is_leaf", "layout", "is_sparse", "is_nested", "is_quantized", "nbytes"}
 """These are no use of a weight."""
 _CHECKPOINT_SETUP = "_checkpoint_without_reentrant_generator"
+_SETUP_DEPTH = 6
 _ABSENT = object()
+_CONTAINERS = (list, tuple, dict)
 
 
 @dataclass(slots=True)
@@ -53,7 +59,7 @@ class Step:
 def flatten(items: Iterable[Any]) -> list[Any]:
     found = []
     for item in items:
-        if isinstance(item, list | tuple | dict):
+        if isinstance(item, _CONTAINERS):
             found += flatten(item.values() if isinstance(item, dict) else item)
         else:
             found.append(item)
@@ -83,8 +89,9 @@ class Steps(TorchFunctionMode):
         self._passive = False
         self._stopped = False
         self._pushed = False
-        self._calls: Counter[tuple[str, str, int]] = Counter()
-        self._uncompiled = ExitStack()
+        self._calls: dict[tuple[str, str, int], int] = {}
+        self._compilation: Compilation | None = None
+        """As it is outside, while it is turned off here."""
 
     def take(self, step: Step) -> Any:
         raise NotImplementedError
@@ -93,19 +100,20 @@ class Steps(TorchFunctionMode):
         """What the code is told when it asks where a weight is, which may be on another stage."""
         return weight.device
 
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            for block in self._blocks:
-                stack.enter_context(self._intercepting(block))
-            # Function.apply goes on to this class, so `alias = MyFunction.apply`, bound at import, is caught too.
-            stack.enter_context(attribute_set(_SingleLevelFunction, "apply", classmethod(self._apply_function())))
-            stack.enter_context(
-                attribute_set(vmap, "_flat_vmap", functools.partial(self._call, "vmap", None, vmap._flat_vmap))
-            )
-            stack.callback(self._step_aside)
-            self._step_in()
-            yield
+    def watch(self, code: Callable[[], Any]) -> Any:
+        """Calls `code`, and returns its result."""
+        interceptions = [(vars(vmap), "_flat_vmap", functools.partial(self._call, "vmap", None, vmap._flat_vmap))]
+        interceptions += map(self._interception, self._blocks)
+        originals = [(table, name, table.get(name, _ABSENT)) for table, name, _ in interceptions]
+        # Function.apply goes on to this class, so `alias = MyFunction.apply`, bound at import, is caught too.
+        with attribute_set(_SingleLevelFunction, "apply", classmethod(self._apply_function())):
+            try:
+                _set_entries(interceptions)
+                self._step_in()
+                return code()
+            finally:
+                self._step_aside()
+                _set_entries(originals)
 
     def stop_watching(self) -> None:
         """Called during a step. The rest of the pass then runs as it is."""
@@ -147,17 +155,18 @@ class Steps(TorchFunctionMode):
     def _step(self, label: str, block: Block | None, function: Any, args: Any, kwargs: Any) -> Step | None:
         if self._passive or threading.get_ident() != self._thread:
             return None
-        caller = frame = sys._getframe(2)
-        for _ in range(6):  # what checkpoint does for itself differs with the device and with outer hooks
-            if frame.f_code.co_name == _CHECKPOINT_SETUP:
-                return None
-            frame = frame.f_back or frame
-        place = (label, *(("", 0) if block else _place(caller)))
-        self._calls[place] += 1
-        return Step(label, (*place, self._calls[place]), function, args, kwargs, block)
+        if block is not None:
+            place = (label, "", 0)
+        elif _is_checkpoint_setup(caller := sys._getframe(2)):
+            return None
+        else:
+            place = (label, *_place(caller))
+        calls = self._calls[place] = self._calls.get(place, 0) + 1
+        return Step(label, (*place, calls), function, args, kwargs, block)
 
     def _step_in(self) -> None:
-        self._uncompiled.enter_context(compilation_off())  # or this class would be traced along with the user's code
+        if self._compilation is None:  # or this class would be traced along with the user's code
+            self._compilation = turn_compilation_off()
         if not self._pushed:
             _push_mode(self)
             self._pushed = True
@@ -166,15 +175,18 @@ class Steps(TorchFunctionMode):
         if _get_current_function_mode() is self:
             _pop_mode()
             self._pushed = False
-        self._uncompiled.close()
+        if self._compilation is not None:
+            restore_compilation(self._compilation)
+            self._compilation = None
 
-    def _intercepting(self, block: Block) -> AbstractContextManager[None]:
+    def _interception(self, block: Block) -> tuple[dict[str, Any], str, Any]:
+        """The entry of the block's attributes that makes its calls come here."""
         module = block.module
         if block.hooks_outside:
-            return attribute_set(module, "forward", functools.partial(self._call, block.path, block, module.forward))
+            return vars(module), "forward", functools.partial(self._call, block.path, block, module.forward)
         # Module.compile uses this attribute, and a call goes there before any hook.
         call = module._compiled_call_impl or module._call_impl
-        return attribute_set(module, "_compiled_call_impl", functools.partial(self._call, block.path, block, call))
+        return vars(module), "_compiled_call_impl", functools.partial(self._call, block.path, block, call)
 
     def _apply_function(self) -> Callable[..., Any]:
         def apply(kind: Any, *args: Any, **kwargs: Any) -> Any:
@@ -187,16 +199,21 @@ class Steps(TorchFunctionMode):
         return apply
 
 
-@contextmanager
-def compilation_off() -> Iterator[None]:
-    """Compiled functions run eagerly. `torch.cond` cannot do without the compiler, so it becomes a plain branch."""
-    stance = torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
-    with stance, attribute_set(torch, "cond", _branch):
-        yield
+def _set_entries(entries: Iterable[tuple[dict[str, Any], str, Any]]) -> None:
+    for table, name, value in entries:
+        if value is _ABSENT:
+            table.pop(name, None)
+        else:
+            table[name] = value
 
 
-def _branch(pred: Any, true_fn: Callable[..., Any], false_fn: Callable[..., Any], operands: Any = ()) -> Any:
-    return (true_fn if pred else false_fn)(*operands)
+def _is_checkpoint_setup(frame: FrameType) -> bool:
+    """What `checkpoint` does for itself is no step, since it differs with the device and with outer hooks."""
+    for _ in range(_SETUP_DEPTH):
+        if frame.f_code.co_name == _CHECKPOINT_SETUP:
+            return True
+        frame = frame.f_back or frame
+    return False
 
 
 def _place(frame: FrameType) -> tuple[str, int]:
@@ -207,7 +224,7 @@ def _place(frame: FrameType) -> tuple[str, int]:
 
 @contextmanager
 def attribute_set(owner: Any, name: str, value: Any) -> Iterator[None]:
-    """Like `mock.patch.object`, and quick enough to do for every block in every minibatch."""
+    """Like `mock.patch.object`, but quick enough for every minibatch."""
     kind: Any = type if isinstance(owner, type) else object  # a module's own __setattr__ may forward it
     before = vars(owner).get(name, _ABSENT)
     kind.__setattr__(owner, name, value)

@@ -72,6 +72,7 @@ class Tape:
     ) -> None:
         """If `strict`, calls must agree in their floats too. In training, a scheduler may change those at any time."""
         self._tensors, self._names, self._device, self._strict = tensors, names, device, strict
+        self._on_card = device.type != "cpu"
         self.entries: list[Entry] = []
         self.outlines: list[Outline] = []
         self.received: dict[int, Tensor] = {}
@@ -91,13 +92,12 @@ class Tape:
 
     def alive(self, start: int = 0) -> dict[int, Tensor]:
         """The values that the code still refers to, and that this stage has."""
-        values = {number: reference() for number, reference in enumerate(self._values[start:], start)}
-        return {number: value for number, value in values.items() if not isinstance(value, Ghost | None)}
+        values = ((number, reference()) for number, reference in enumerate(self._values[start:], start))
+        return {number: value for number, value in values if value is not None and type(value) is not Ghost}
 
     def record(self, step: Step, result: Any) -> None:
         arguments, stored = self._arguments(step), self._store(step, result)
-        is_setting = not (step.block or step.label == BATCH or isinstance(result, Tensor | list | tuple))
-        if is_setting and not any(isinstance(leaf, Tensor) for leaf in step.leaves()):
+        if step.block is None and _is_setting(step, result):
             stored = None
         self.entries.append(Entry(step.label, arguments, stored))
         self._finish(step, result)
@@ -115,9 +115,13 @@ class Tape:
 
     def _finish(self, step: Step, result: Any) -> None:
         self.position += 1
-        paths = {self.number(leaf): path for path, leaf in leaves(result).items()} if step.label == BATCH else {}
-        new = range(len(self.keys), len(self._values))
-        self.keys += [paths.get(number) or (step.site, number - new.start) for number in new]
+        first_new = len(self.keys)
+        if step.label == BATCH:
+            paths = {self.number(leaf): path for path, leaf in leaves(result).items()}
+            self.keys += [paths.get(number) or (step.site, number) for number in range(first_new, len(self._values))]
+        else:
+            for index in range(len(self._values) - first_new):
+                self.keys.append((step.site, index))
 
     def _arguments(self, step: Step) -> list[int | str]:
         """Enough of the arguments to notice that two stages do not make the same call."""
@@ -138,6 +142,8 @@ class Tape:
         for key, argument in _by_key(step).items() if not isinstance(result, _PLAIN) else ():
             if argument is result:  # a cache, say, that a block hands back
                 return ["argument", key]
+        if type(result) is list and all(isinstance(item, Tensor) for item in result):  # as most batches are
+            return ["list", [self._store(step, item) for item in result]]
         encoded, tensors = encode_batch(result)
         arrays = set(_array_numbers(encoded)) if tensors else set()
         parts = [
@@ -156,6 +162,8 @@ class Tape:
                 return self._tensors.current(name)
             case ["tuple", kind, items]:
                 return getattr(torch.return_types, kind, tuple)([self._load(step, item) for item in items])
+            case ["list", items]:
+                return [self._load(step, item) for item in items]
             case ["argument", key]:
                 return _by_key(step)[key]
             case ["bytes", text]:
@@ -169,7 +177,7 @@ class Tape:
             number = self._numbers[id(tensor)] = len(self._values)
             self._values.append(weakref.ref(tensor))
             shape = () if tensor.is_nested else tuple(tensor.shape)
-            self.outlines.append(Outline(shape, tensor.dtype, tensor.is_cpu and self._device.type != "cpu"))
+            self.outlines.append(Outline(shape, tensor.dtype, self._on_card and tensor.is_cpu))
         return number
 
     def _value(self, number: int) -> Tensor:
@@ -180,6 +188,13 @@ class Tape:
         self._values[number : number + 1] = [weakref.ref(value)]
         self._numbers[id(value)] = number
         return value
+
+
+def _is_setting(step: Step, result: Any) -> bool:
+    """Whether a call of a function neither takes nor gives a tensor, as one that turns autocast on."""
+    if step.label == BATCH or isinstance(result, (Tensor, list, tuple)):
+        return False
+    return not any(isinstance(leaf, Tensor) for leaf in step.leaves())
 
 
 def _array_numbers(encoded: Any) -> Iterator[int]:

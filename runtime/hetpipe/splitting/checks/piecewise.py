@@ -12,10 +12,11 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
 from hetpipe.data.batches import to_device
+from hetpipe.splitting.blocks.compilation import compilation_off
 from hetpipe.splitting.blocks.dry_kernels import storage_of
 from hetpipe.splitting.blocks.dry_run import own_copy
 from hetpipe.splitting.blocks.modules import Block, find_blocks
-from hetpipe.splitting.blocks.steps import WEIGHT_QUERIES, attribute_set, compilation_off, flatten, label_of
+from hetpipe.splitting.blocks.steps import WEIGHT_QUERIES, attribute_set, flatten, label_of
 from hetpipe.splitting.graph import Graph
 from hetpipe.splitting.interface import Purpose
 from hetpipe.splitting.objective import call_objective, set_mode

@@ -67,14 +67,9 @@ class EagerStage:
         if self._training != (purpose == "train"):
             self._training = purpose == "train"
             set_mode(self._task.model, self._training)
-        places = [(weight, weight.data) for weight in self.trainable.values()]
         with autocast(self._device.type, self._precision):
             results = call_objective(self._task, purpose, inputs[0])
-        for weight, place in places:
-            # After `weight.data = value`, or an RNN's flatten_parameters, the flat vector would miss every update.
-            if weight.data_ptr() != place.data_ptr():
-                weight.data = place.copy_(weight.data)
-        self._follow_assignments()
+        self.tensors.follow_assignments(self.tensors.buffers)
         return results
 
     def is_joint(self, purpose: Purpose, graph: int) -> bool:
@@ -82,12 +77,6 @@ class EagerStage:
 
     def run_jointly(self, batch: Any, upstream: Neighbour | None, downstream: Neighbour | None) -> dict[str, Value]:
         return self.run("metrics", *self.admit("metrics", batch))
-
-    def _follow_assignments(self) -> None:
-        """After `self.buffer = value` the model holds a new tensor, which takes the old one's place here."""
-        for name in self.tensors.buffers:
-            if (now := self.tensors.current(name)) is not None:
-                self.tensors.tensors[name] = now
 
     def _find_changing(self, spec: JobSpec, example: Any) -> set[str]:
         """Runs a small batch on copies of the buffers."""

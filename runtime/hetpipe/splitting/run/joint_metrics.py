@@ -18,8 +18,9 @@ from torch.utils._pytree import tree_map
 from hetpipe.data.batches import to_device
 from hetpipe.data.classes import find_class
 from hetpipe.data.wire import decode_batch, encode_batch
+from hetpipe.splitting.blocks.compilation import compilation_off
 from hetpipe.splitting.blocks.modules import Block, find_blocks
-from hetpipe.splitting.blocks.steps import WEIGHT_QUERIES, attribute_set, compilation_off, flatten, label_of
+from hetpipe.splitting.blocks.steps import WEIGHT_QUERIES, attribute_set, flatten, label_of
 from hetpipe.splitting.interface import Neighbour, Value
 from hetpipe.splitting.objective import call_objective, set_mode
 from hetpipe.task import Task
