@@ -3,19 +3,24 @@
 import importlib
 import inspect
 import os
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch.utils.data import IterableDataset
 
+from hetpipe.heap import full_collections_deferred
 from hetpipe.randomness import seed_everything
 from hetpipe.task import Task
+from hetpipe.weights.constructors import ConstructorWatch
 from hetpipe.weights.preparing import prepare_weights
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
 
 
-def load_task(spec: JobSpec) -> Task:
+@full_collections_deferred()
+def load_task(spec: JobSpec, watch_constructors: bool = False) -> Task:
+    """`watch_constructors` takes longer, and adds a notice for values that are lost on the meta device."""
     function = _find_function(spec.task)
     try:
         inspect.signature(function).bind(**spec.args)
@@ -23,11 +28,12 @@ def load_task(spec: JobSpec) -> Task:
         raise HetPipeError(f"spec.args do not fit {spec.task}{inspect.signature(function)}: {error}") from None
     seed_everything(spec.seed)
     torch.manual_seed(spec.seed)
-    task = function(**_restore_floats(function, spec.args))
+    with ConstructorWatch() if watch_constructors else nullcontext() as watch:
+        task = function(**_restore_floats(function, spec.args))
     if not isinstance(task, Task):
         raise HetPipeError(f"spec.task: {spec.task} must return a hetpipe.Task, not {type(task).__name__}")
     _check_task(task)
-    prepare_weights(task, spec)
+    prepare_weights(task, spec, watch)
     return task
 
 

@@ -38,7 +38,7 @@ def measure_profile(spec: JobSpec, device: torch.device, product: str, division:
     """
     with randomness_kept(device), _like_a_stage(device), torch.enable_grad():
         with private_memory() as loading:
-            task = load_task(spec)
+            task = load_task(spec, watch_constructors=True)
         measurement = Profiler(task, spec, device, product, loading.peak)
         refusals: list[Unsplittable] = []
         for splitter in _splitters(measurement, division, refusals):

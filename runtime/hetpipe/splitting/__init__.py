@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from hetpipe.heap import return_free_memory
+from hetpipe.heap import full_collections_deferred, return_free_memory
 from hetpipe.splitting.checks.comparison import check_split
 from hetpipe.splitting.cut.splitter import Splitter
 from hetpipe.splitting.interface import StageModel
@@ -25,6 +25,7 @@ from hetpipe_core.formats.profile import Division
 __all__ = ["StageModel", "Unsplittable", "check_split", "open_stage"]
 
 
+@full_collections_deferred()
 def open_stage(
     task: Task,
     spec: JobSpec,

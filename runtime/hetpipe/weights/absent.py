@@ -30,10 +30,12 @@ _DESCRIBING = {
     *("__len__", "__hash__", "__dir__"),
 }
 _IMITATING = {
-    *("new_empty", "new_zeros", "new_ones", "new_full", "new_tensor", "result_type", "is_same_size", "is_pinned"),
+    *("new_empty", "new_zeros", "new_ones", "new_full", "new_tensor", "is_pinned"),
     *("empty_like", "zeros_like", "ones_like", "full_like", "rand_like", "randn_like"),
 }
+"""These take only the shape and type of their first argument."""
 _IMITATING_THE_SECOND = {"to", "type_as", "view_as", "expand_as", "reshape_as"}
+_COMPARING = {"result_type", "is_same_size"}
 
 
 class WeightNotHere(HetPipeError):
@@ -68,8 +70,10 @@ class _Absent:
             return _DEVICE_ATTRIBUTES[name]
         if name in _IMITATING_THE_SECOND:
             supply(args[0])
-        if name in _IMITATING or name in _IMITATING_THE_SECOND:
+        if name in _IMITATING_THE_SECOND or name in _COMPARING:
             args, kwargs = tree_map_only(is_absent, hollow, (args, kwargs))
+        elif name in _IMITATING and args and is_absent(args[0]):
+            args = (hollow(args[0]), *args[1:])
         elif name in _DESCRIBING or (is_attribute and name not in _VALUE_ATTRIBUTES):
             with torch._C.DisableTorchFunctionSubclass():
                 return func(*args, **kwargs)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from hetpipe.task import Task
 from hetpipe.weights.absent import defer, supply
+from hetpipe.weights.constructors import ConstructorWatch
 from hetpipe.weights.files import FileTensor, read_headers
 from hetpipe.weights.identity import become
 from hetpipe.weights.initializing import ModuleInitializer
@@ -19,7 +20,8 @@ from hetpipe.weights.sources import starts_alike
 from hetpipe_core.errors import HetPipeError
 
 
-def leave_meta_device(task: Task, seed: int) -> None:
+def leave_meta_device(task: Task, seed: int, watch: ConstructorWatch | None = None) -> None:
+    """`watch` has seen the model being built."""
     model = task.model
     _refuse_plain_attributes(model)
     _tie_again(model)
@@ -31,6 +33,9 @@ def leave_meta_device(task: Task, seed: int) -> None:
             raise HetPipeError(f"Task.weights: {error}") from None
     elif task.initialize is not None and not any(tensor.is_meta for tensor in tensors.values()):
         notices_of(model).append("Task.initialize is not called, since no tensor of the model is on the meta device")
+
+    if watch is not None and task.initialize is None:
+        _note_lost_values(model, tensors, watch)
 
     missing: dict[str, dict[str, str]] = defaultdict(dict)
     for name, tensor in tensors.items():
@@ -47,6 +52,18 @@ def leave_meta_device(task: Task, seed: int) -> None:
             supply(buffer)
 
 
+def _note_lost_values(model: nn.Module, tensors: Mapping[str, Tensor], watch: ConstructorWatch) -> None:
+    by_line: dict[str, list[str]] = defaultdict(list)
+    for name, tensor in tensors.items():
+        if line := watch.lost_line(tensor):
+            by_line[line].append(name)
+    for line, names in by_line.items():
+        notices_of(model).append(
+            f"The values that {line} gives to {_some(names)} are lost on the meta device, so training starts from "
+            "those of reset_parameters or _init_weights. Set them in Task.initialize"
+        )
+
+
 def _load(task: Task, tensors: Mapping[str, Tensor], stored: Mapping[str, FileTensor]) -> None:
     model, names = task.model, {id(tensor): name for name, tensor in tensors.items()}
     keys = {key: names[id(value)] for key, value in model.state_dict(keep_vars=True).items() if id(value) in names}
@@ -61,6 +78,7 @@ def _load(task: Task, tensors: Mapping[str, Tensor], stored: Mapping[str, FileTe
     if not wanted:
         _check_loaded_already(tensors, found)
         return
+    _note_left_alone(model, tensors, found)
     if task.initialize is None:
         used = {entry.key for entry in found.values()}
         unused = [entry for key, entry in stored.items() if key not in used]
@@ -76,6 +94,16 @@ def _load(task: Task, tensors: Mapping[str, Tensor], stored: Mapping[str, FileTe
             else:
                 origin.original = values
                 defer(tensor, functools.partial(values.to, tensor.dtype))
+
+
+def _note_left_alone(model: nn.Module, tensors: Mapping[str, Tensor], found: Mapping[str, FileTensor]) -> None:
+    """It may be a new head. But `torch.FloatTensor` and `from_numpy` also make a CPU tensor in a model on meta."""
+    on_cpu = [name for name in found if isinstance(tensors[name], nn.Parameter) and not tensors[name].is_meta]
+    if other := [name for name in on_cpu if not starts_alike(tensors[name], found[name])]:
+        notices_of(model).append(
+            f"Task.weights has values for {_some(other)}, but they are not loaded: it fills only the parameters that "
+            "are on the meta device"
+        )
 
 
 def _check_fit(name: str, tensor: Tensor, entry: FileTensor) -> None:

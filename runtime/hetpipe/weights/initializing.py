@@ -12,6 +12,8 @@ from hetpipe.randomness import derive_seed, randomness_kept, seed_everything
 from hetpipe_core.errors import HetPipeError
 
 _RESET_METHODS = ("reset_parameters", "_reset_parameters")
+REPEATED_METHODS = (*_RESET_METHODS, "_init_weights", "reset_lora_parameters")
+"""The methods of modules that are called again, to give values to tensors that were built on the meta device."""
 
 
 class ModuleInitializer:
@@ -128,13 +130,14 @@ def _all_on_meta(model: nn.Module) -> Iterator[None]:
     before = [dict(table) for table in tables]
     stand_ins: dict[Any, Tensor] = {}  # a large model has thousands of tensors, but few shapes
     try:
-        for table in tables:
-            for attribute, tensor in table.items():
-                if tensor is not None:
-                    kind = type(tensor), tuple(map(int, tensor.shape)), tensor.dtype
-                    if kind not in stand_ins:
-                        stand_ins[kind] = _on_meta(tensor)
-                    table[attribute] = stand_ins[kind]
+        with torch._C.DisableTorchFunctionSubclass():  # or each question to a deferred tensor goes through Python
+            for table in tables:
+                for attribute, tensor in table.items():
+                    if tensor is not None:
+                        kind = type(tensor), tuple(map(int, tensor.shape)), tensor.dtype
+                        if kind not in stand_ins:
+                            stand_ins[kind] = _on_meta(tensor)
+                        table[attribute] = stand_ins[kind]
         yield
     finally:
         for table, content in zip(tables, before, strict=True):

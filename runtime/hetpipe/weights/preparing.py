@@ -4,6 +4,7 @@ from torch import nn
 
 from hetpipe.task import Task
 from hetpipe.weights.absent import is_absent
+from hetpipe.weights.constructors import ConstructorWatch
 from hetpipe.weights.filling import leave_meta_device
 from hetpipe.weights.origins import notices_of, origins_of
 from hetpipe.weights.pages import FileMappings
@@ -15,12 +16,21 @@ from hetpipe_core.api.job import FrozenPrecision, JobSpec
 _NOTABLE_BYTES = 2 * 2**30
 
 
-def prepare_weights(task: Task, spec: JobSpec) -> None:
-    leave_meta_device(task, spec.seed)
+def prepare_weights(task: Task, spec: JobSpec, watch: ConstructorWatch | None = None) -> None:
+    leave_meta_device(task, spec.seed, watch)
+    _keep_codes_in_order(task.model)
     find_files(task.model)
     _note_private_weights(task.model)
     if spec.frozen_precision is not None:
         _choose_precision(task.model, spec.frozen_precision)
+
+
+def _keep_codes_in_order(model: nn.Module) -> None:
+    """On a CPU with AVX-512 BF16, a 4-bit layer of bitsandbytes rearranges its weight for good when it first runs in
+    eval mode. From then on it passes no gradient back."""
+    for module in model.modules():
+        if vars(module).get("support_avx512bf16_for_cpu"):
+            vars(module)["support_avx512bf16_for_cpu"] = False
 
 
 def _choose_precision(model: nn.Module, precision: FrozenPrecision) -> None:

@@ -12,8 +12,17 @@ from hetpipe.examples import byte_gpt
 from hetpipe.splitting import Unsplittable, check_split
 from hetpipe.splitting.cut.splitter import Splitter
 from hetpipe.weights.model_tensors import ModelTensors
-from tests.models import classifier, huggingface, opaque
-from tests.runtime.splitting.pipelines import CPU, assert_runs_as_eager, batch_of, open_stages, run, spec_of, task_from
+from tests.models import WIDTH, classifier, classify, huggingface, opaque
+from tests.runtime.splitting.pipelines import (
+    CPU,
+    assert_runs_as_eager,
+    batch_of,
+    open_stages,
+    run,
+    spec_of,
+    state_of,
+    task_from,
+)
 from tests.runtime.splitting.test_every_cut import assert_equal_at_every_cut
 
 STACK = ["embed", "blocks.0", "blocks.1", "blocks.2", "blocks.3", "head"]
@@ -203,3 +212,98 @@ def test_a_value_arrives_laid_out_as_it_was():
     batch = batch_of(task, [0, 1]).contiguous(memory_format=torch.channels_last)
     assert_equal_at_every_cut(Splitter(task, 0, "blocks"), "train", batch)
     assert layouts[-3:] == [batch.stride()] * 3
+
+
+class Reporting(opaque.Residual):
+    """Leaves a Python number behind, in one of several ways."""
+
+    def __init__(self, way, shared):
+        super().__init__(torch.tanh)
+        self.way, self.shared = way, shared
+        if way == "attribute":
+            self.spread = 0.0
+
+    def forward(self, x):
+        if self.way == "shared":
+            x = x * self.shared["factor"]
+            self.shared["factor"] = 1 + 1 / len(x)
+        else:
+            self.spread = x.std().item()
+        return super().forward(x)
+
+
+def numbers_left_behind(way):
+    def loss(model, batch):
+        shared["factor"] = 1.0
+        return classify(model, batch) * (1 + getattr(model.blocks[0], "spread", 0.0))
+
+    model, shared = opaque.Stack(), {"factor": 1.0}
+    model.blocks = torch.nn.Sequential(*(Reporting(way, shared) for _ in range(4)))
+    return classifier(model, loss=loss)
+
+
+@pytest.mark.parametrize("way", ["attribute", "new attribute", "shared"])
+def test_a_number_that_a_block_leaves_behind_reaches_later_stages(way):
+    task, stages = task_from(numbers_left_behind, way=way), open_stages(numbers_left_behind, [2, 4], args={"way": way})
+    for indices in ([2, 3, 4], [5, 6]):
+        assert_runs_as_eager(stages, task, "train", batch_of(task, indices))
+
+
+class Caching(opaque.Residual):
+    def forward(self, x):
+        if getattr(self, "rows", 0) < len(x):
+            self.rows, self.table = len(x), torch.arange(len(x))[:, None].cos()
+        return super().forward(x + self.table[: len(x)])
+
+
+def test_a_block_that_only_notes_the_size_of_its_cache_stays_whole():
+    model = opaque.Stack()
+    model.blocks = torch.nn.Sequential(*(Caching(torch.tanh) for _ in range(4)))
+    task = classifier(model)
+    graph = Splitter(task, 0, "blocks").graph("train", batch_of(task, [0, 1]), "fp32", CPU)
+    assert [block.path for block in graph.course.blocks] == STACK
+
+
+class Remembering(opaque.Residual):
+    def __init__(self):
+        super().__init__(torch.tanh)
+        self.register_buffer("lone", torch.zeros(WIDTH))
+
+    def forward(self, x):
+        if len(x) == 1:
+            self.lone = x[0].detach().clone()
+        return super().forward(x)
+
+
+def rare_assignment():
+    model = opaque.Stack()
+    model.blocks = torch.nn.Sequential(*(Remembering() for _ in range(4)))
+    return classifier(model)
+
+
+def test_a_buffer_that_only_a_later_batch_assigns_is_saved_as_it_is_now():
+    task, stages = task_from(rare_assignment), open_stages(rare_assignment, [2])
+    run(stages, "train", batch_of(task, [3]))
+    task.loss(task.model, batch_of(task, [3]))
+    torch.testing.assert_close(state_of(stages), task.model.state_dict())
+
+
+def forgiving_loss():
+    def loss(model, batch):
+        try:
+            return classify(model, batch)
+        except BaseException:
+            return torch.zeros(())
+
+    return classifier(opaque.Stack(), loss=loss)
+
+
+def test_a_loss_that_catches_everything_is_cut_all_the_same():
+    task = task_from(forgiving_loss)
+    assert_runs_as_eager(open_stages(forgiving_loss, [2, 4]), task, "train", batch_of(task, [0, 1, 2]))
+
+
+def test_an_evaluation_does_not_cut_off_the_gradients_behind_4_bit_layers():
+    task, stages = task_from(opaque.qlora), open_stages(opaque.qlora, [2])
+    run(stages, "evaluate", batch := batch_of(task, [0, 1, 2]))
+    assert_runs_as_eager(stages, task, "train", batch, 0)

@@ -12,9 +12,9 @@ CPU = torch.device("cpu")
 IDS = (torch.arange(4)[:, None] * 3 + torch.arange(8)) % 40
 
 
-def prepared(model, precision=None, seed=0, **fields):
+def prepared(model, precision=None, seed=0, watch=None, **fields):
     spec = JobSpec.model_validate({"task": "a:b", "batchSize": 4, "seed": seed, "frozenPrecision": precision})
-    prepare_weights(Task(model=model, data=[0], loss=print, optimizer=print, **fields), spec)
+    prepare_weights(Task(model=model, data=[0], loss=print, optimizer=print, **fields), spec, watch)
     return ModelTensors(model)
 
 

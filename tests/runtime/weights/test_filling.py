@@ -1,9 +1,12 @@
+import copy
+
 import pytest
 import torch
 from safetensors.torch import save_file
 from torch import nn
 
 from hetpipe.weights.absent import is_absent
+from hetpipe.weights.constructors import ConstructorWatch
 from hetpipe.weights.keys import match_keys
 from hetpipe.weights.origins import notices_of
 from hetpipe_core.errors import HetPipeError
@@ -159,6 +162,51 @@ def test_the_default_is_what_building_on_the_cpu_gives(build):
             assert torch.equal(ours, weight), name
         else:
             assert ours.std().item() == pytest.approx(weight.std().item(), rel=5 / weight.numel() ** 0.5), name
+
+
+def notices_after(build, **fields):
+    with ConstructorWatch() as watch:
+        model = on_meta(build)
+    prepared(model, watch=watch, **fields)
+    return notices_of(model)
+
+
+@pytest.mark.parametrize("build", BUILDS)
+def test_constructors_that_are_repeated_get_no_notice(build):
+    assert notices_after(BUILDS[build]) == []
+
+
+SETTERS = {
+    "init": lambda layer: nn.init.normal_(layer.weight, std=0.01),
+    "constant": lambda layer: nn.init.zeros_(layer.weight),
+    "skipped on meta": lambda layer: nn.init.trunc_normal_(layer.weight),
+    "data": lambda layer: layer.weight.data.mul_(0.1),
+    "a row": lambda layer: layer.weight.data.__setitem__(0, 1),
+    "other data": lambda layer: setattr(layer.weight, "data", torch.randn(4, 64) * 0.02),
+    "another parameter": lambda layer: setattr(layer, "weight", nn.Parameter(torch.eye(4, 64))),
+}
+
+
+@pytest.mark.parametrize("setter", SETTERS)
+def test_values_that_are_lost_on_the_meta_device_get_a_notice_with_their_line(setter, tmp_path):
+    def build():
+        SETTERS[setter]((model := mlp())[3])
+        return copy.deepcopy(model).double()
+
+    (notice,) = notices_after(build)
+    assert f"{__file__}:{SETTERS[setter].__code__.co_firstlineno} gives to 3.weight are lost" in notice
+    assert notices_after(build, initialize=lambda module: None) == []
+    save_file(mlp().state_dict(), tmp_path / "w.safetensors")
+    assert notices_after(build, weights=tmp_path) == []
+
+
+def test_a_parameter_on_the_cpu_that_the_file_would_change_gets_a_notice(tmp_path):
+    save_file(mlp().state_dict(), tmp_path / "w.safetensors")
+    model = on_meta(mlp)
+    model[3].bias = nn.Parameter(torch.zeros(4))
+    prepared(model, weights=tmp_path)
+    (notice,) = notices_of(model)
+    assert "has values for 3.bias, but they are not loaded" in notice
 
 
 def test_a_deferred_weight_fills_itself_when_used():

@@ -36,6 +36,7 @@ USES = {
     "indexed": lambda weight: weight[0],
     "numpy": lambda weight: weight.detach().numpy(),
     "copied": copy.deepcopy,
+    "as the data of a new tensor": lambda weight: weight.new_tensor(weight),
 }
 
 

@@ -10,6 +10,7 @@ the tensors that are still needed.
     stage 2   (tape) (tape)    (tape)   (tape)    head  loss
 
 Read `modules` (which modules are blocks), `steps`, `tape` and `relay` (one stage's pass). The layers come from a
-`dry_run` with `stand_ins` and `dry_kernels`, which `layers` cuts and `division` verifies. `variables` helps to tell
-what must cross a cut, `compilation` keeps the compiler out of the code around the blocks, and `graph` joins it all.
+`dry_run` with `stand_ins` and `dry_kernels`, which `layers` cuts and `division` verifies. `variables` and `numbers`
+help to tell what must cross a cut, and `compilation` keeps the compiler out of the code around the blocks. `graph`
+joins it all.
 """

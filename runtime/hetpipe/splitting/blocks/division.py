@@ -1,7 +1,7 @@
 """Divides a model into blocks, and refuses code that stages could not follow from a tape."""
 
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -13,6 +13,7 @@ from hetpipe.splitting.blocks.dry_run import DryRun, Note, Rehearsal, is_generat
 from hetpipe.splitting.blocks.graph import BlockGraph
 from hetpipe.splitting.blocks.layers import Route, find_route
 from hetpipe.splitting.blocks.modules import Block, find_blocks, opened
+from hetpipe.splitting.blocks.numbers import NumberWatch, Reader
 from hetpipe.splitting.blocks.stand_ins import StandIns
 from hetpipe.splitting.blocks.tape import Diverged
 from hetpipe.splitting.export.hazards import refuse_module_hooks
@@ -86,8 +87,9 @@ class BlockDivision:
     def _verified_run(
         self, purpose: Purpose, batch: Any, blocks: list[Block], kernels: DryKernels
     ) -> tuple[DryRun, Route]:
-        def run() -> DryRun:
+        def run(numbers: Sequence[Reader] = ()) -> DryRun:
             dry = DryRun(self._task, self._tensors, blocks, kernels)
+            dry.numbers = numbers
             if purpose == "metrics" and self._route is not None:
                 dry.check_step = _single_pass_check(self._route)
             dry.run(purpose, batch)
@@ -95,7 +97,14 @@ class BlockDivision:
 
         state = PythonState(self._task)
         buffers = len(list(self._task.model.buffers()))
+        watch = NumberWatch(self._task.model, state)
         dry = first = run()
+        if numbers := watch.assigned():
+            state.restore()
+            setters = run(numbers).number_setters
+            again = run() if setters else first
+            # One that does more in its first call has only filled a cache of its own.
+            first.leaking |= {block for block in setters if first.kernels_of(block) == again.kernels_of(block)}
         places = state.flags + state.tensors + state.lengths + state.numbers
         if dry.changed or any(map(Place.changed, places)) or len(list(self._task.model.buffers())) != buffers:
             state = PythonState(self._task)  # a first call may fill caches, so the second one counts

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from hetpipe.data.batches import map_leaves
 from hetpipe.splitting.blocks.dry_kernels import DryKernels, storage_of
 from hetpipe.splitting.blocks.modules import Block
+from hetpipe.splitting.blocks.numbers import Reader
 from hetpipe.splitting.blocks.steps import Step, Steps, checkpoint_region
 from hetpipe.splitting.blocks.tape import BATCH, END, Tape
 from hetpipe.splitting.blocks.variables import live_variables
@@ -86,6 +87,9 @@ class DryRun(Steps):
         """The weights that it wrote or assigned."""
         self.leaking: set[Block] = set()
         """Blocks whose results reached other steps by some way other than their return value."""
+        self.numbers: Sequence[Reader] = ()
+        self.number_setters: set[Block] = set()
+        """The blocks that set one of those numbers."""
         self.hooked: set[nn.Module] = set()
         self.constants: set[int] = set()
         """The ids of the tensors that it read, and that are neither weights nor values."""
@@ -120,6 +124,9 @@ class DryRun(Steps):
     def changed_memory(self) -> set[Hashable]:
         return {memory for memory, name in self._kernels.weights.items() if name in self.changed}
 
+    def kernels_of(self, block: Block) -> list[Hashable]:
+        return [kernel for note in self.notes if note.block is block for kernel in note.kernels]
+
     def device_of(self, weight: Tensor) -> torch.device:
         self.last_device_query = len(self.notes)
         return CPU
@@ -140,7 +147,10 @@ class DryRun(Steps):
         for number in map(self.tape.number, live_variables(self._batch) if given else ()):
             if number is not None:
                 self.values[number].needed_until = index
+        numbers = [read() for read in self.numbers]
         result = self._kernels.run(step)
+        if step.block and any(read() is not before for read, before in zip(self.numbers, numbers, strict=True)):
+            self.number_setters.add(step.block)
         self._kernels.moment, note.outputs_after = (self, None), len(self._kernels.output_lines)
         if step.block and list(map(id, step.leaves())) != list(map(id, arguments)):  # it changed a list or a dict
             self.leaking.add(step.block)

@@ -3,6 +3,7 @@
 import functools
 import re
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -154,13 +155,11 @@ class BlockSegment:
         relay.execute, relay.started = self.execute, started
         relay.receive(parcel, values)
         tensors.install(guests)
-        results: list[Value] | dict[str, Value]
+        results: dict[str, Value] = {}
         try:
             # With the grad mode set, leaving inside one of the model's no_grad blocks cannot leave it off.
-            with torch.set_grad_enabled(torch.is_grad_enabled()):
+            with torch.set_grad_enabled(torch.is_grad_enabled()), suppress(Cut):
                 results = run_objective(relay, task, purpose, lambda: own_copy(inputs[0]))
-        except Cut:
-            results, relay.outputs = relay.outputs, []
         finally:
             after = list(tensors.all_current(copies).values())
             tensors.install(before)
@@ -168,7 +167,7 @@ class BlockSegment:
         if copies:
             with torch.no_grad():
                 torch._foreach_copy_([before[name] for name in copies], after)
-        return results
+        return relay.take_outputs() or results
 
     @functools.cached_property
     def _changing(self) -> list[str]:

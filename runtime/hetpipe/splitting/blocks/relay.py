@@ -93,7 +93,7 @@ class Relay(Steps):
         self._first_new = 0
         self.execute: Callable[[Step], Any] = Step.run
         self.started: Callable[[], object] | None = None
-        self.outputs: list[Value] = []
+        self._outputs: list[Value] = []
 
     def receive(self, parcel: Parcel, values: Sequence[Tensor]) -> None:
         tape, self._incoming, self._first_new = self._tape, parcel, len(parcel.outlines)
@@ -102,6 +102,11 @@ class Relay(Steps):
             tape.received[number] = copy = _as_it_was(value, parcel.outlines[number], order)
             if number in parcel.overlapping:
                 self._unchanging.append((copy, copy._version))
+
+    def take_outputs(self) -> list[Value]:
+        """For the next stage, even if a bare `except` in the user's code caught the Cut. Empty on the last stage."""
+        outputs, self._outputs = self._outputs, []
+        return outputs
 
     def check_overlaps(self) -> None:
         if any(value._version != version for value, version in self._unchanging):
@@ -159,7 +164,7 @@ class Relay(Steps):
         overlapping |= self._incoming.overlapping
         parcel = Parcel(tape.entries, tape.outlines, sent, overlapping, weights, self._first_new)
         real = [torch.view_as_real(value.resolve_conj()) if value.is_complex() else value for value in values.values()]
-        self.outputs = [parcel.to_bytes(), *real, *(self._tensors.current(name).detach().clone() for name in weights)]
+        self._outputs = [parcel.to_bytes(), *real, *(self._tensors.current(name).detach().clone() for name in weights)]
         raise Cut
 
     def _choose(self, step: Step) -> tuple[dict[int, Tensor], list[int]]:

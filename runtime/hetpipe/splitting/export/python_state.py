@@ -30,7 +30,8 @@ class Place(NamedTuple):
         now = self.read()
         if isinstance(self.before, Tensor) or isinstance(now, Tensor):
             return now is not self.before
-        return type(now) is type(self.before) and now != self.before and now == now
+        is_same_kind = type(now) is type(self.before) or {type(now), type(self.before)} == {int, float}
+        return is_same_kind and now != self.before and now == now
 
 
 class PythonState:

@@ -43,6 +43,9 @@ class GraphStage:
         tensors.place(held, device)
         self.foreign = set(splitter.owned(0, len(splitter.layers.names) - 1)) - set(held)
         """The weights that only other stages hold."""
+        steady = set(tensors.buffers) - splitter.layers.changing
+        self._steady_buffers = [name for name in self.owned if name in steady]
+        """The first samples did not change them. If another batch does, checkpoints must get the new values."""
 
     def release_others(self) -> None:
         for name in self.foreign:
@@ -79,7 +82,9 @@ class GraphStage:
 
     def run(self, purpose: Purpose, graph: int, inputs: Sequence[Any]) -> list[Value] | dict[str, Value]:
         with autocast(self._device.type, self._spec.precision):
-            return self._segments[purpose, graph](inputs)
+            results = self._segments[purpose, graph](inputs)
+        self.tensors.follow_assignments(self._steady_buffers)
+        return results
 
     def is_joint(self, purpose: Purpose, graph: int) -> bool:
         return graph == JOINT
