@@ -2,7 +2,7 @@
 
 import json
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from hetpipe.reporting.rows import HISTORY_FILE
 from hetpipe_core.api.pod_template import MAIN_CONTAINER
@@ -15,6 +15,12 @@ import http.client
 link = http.client.HTTPConnection("127.0.0.1", {HTTP_PORT}, timeout=20)
 link.request("GET", "{PROGRESS_PATH}")
 print(link.getresponse().read().decode())
+"""
+_KILL_MAIN_PROCESS = """
+import os, pathlib
+commands = pathlib.Path("/proc").glob("[0-9]*/cmdline")
+ids = [int(path.parent.name) for path in commands if b"hetpipe.process" in path.read_bytes().split(bytes(1))]
+os.kill(min(ids), 9)
 """
 
 
@@ -76,11 +82,15 @@ class ClusterJob:
 
     def progress(self):
         """Straight from server 0, since the status follows it only every 15 s, and only while an operator lives."""
-        return Progress.model_validate_json(self._in_server_0("python", "-I", "-S", "-c", _READ_PROGRESS))
+        return Progress.model_validate_json(self._exec(COORDINATOR, "python", "-IS", "-c", _READ_PROGRESS))
 
     def history(self):
-        text = self._in_server_0("cat", f"{OUTPUT_DIR}/{self.name}/{HISTORY_FILE}")
+        text = self._exec(COORDINATOR, "cat", f"{OUTPUT_DIR}/{self.name}/{HISTORY_FILE}")
         return [json.loads(line) for line in text.split("\n")[:-1]]
+
+    def kill(self, process):
+        with suppress(AssertionError):  # its container may end before the command does
+            self._exec(process, "python", "-IS", "-c", _KILL_MAIN_PROCESS)
 
     def fetch(self, folder):
         """Returns the summary."""
@@ -129,6 +139,6 @@ class ClusterJob:
         assert not self.pods()
         return status
 
-    def _in_server_0(self, *command):
-        pod = self.pods()[COORDINATOR]["metadata"]["name"]
+    def _exec(self, process, *command):
+        pod = self.pods()[process]["metadata"]["name"]
         return self.cluster.kubectl("exec", pod, f"--container={MAIN_CONTAINER}", "--", *command)

@@ -159,25 +159,28 @@ def test_suspend_frees_the_gpus_and_resume_plans_anew(job):
     assert resumed["failures"] == 0
 
 
-def test_a_lone_pipeline_restarts_when_a_pod_is_deleted(cluster, job):
-    before, trained = job.status(), job.progress().samples
-    with timed("from deleting a pod of a lone pipeline until it trains again"):
-        cluster.kubectl("delete", "pod", job.stages()["stage-0-1"]["metadata"]["name"], "--wait=false")
+def test_a_lone_pipeline_restarts_when_a_stage_dies(job):
+    before, saved = job.status(), job.progress().checkpoint_samples
+    job.kill("stage-0-1")
+    with timed("from the death of a lone pipeline's stage until it trains again"):
+        with timed("from its death until the status shows it"):
+            cause = job.await_status(lambda status: status["restarts"] > before["restarts"])["lastInterruption"]
         after = job.await_attempt_after(before)
-    assert after["samples"] >= trained
-    assert (after["failures"], after["lastInterruption"]["reason"]) == (0, "PodDeleted")
+    assert (cause["reason"], after["failures"]) == ("Crashed", 1)
+    assert "stage-0-1" in cause["message"]
+    assert after["samples"] >= saved > 0, "it did not resume from a checkpoint"
 
 
 @crashes_a_node
 def test_a_lone_pipeline_is_planned_anew_when_a_node_crashes(cluster, job):
-    before, victim = job.status(), victim_of(job)
+    before, saved, victim = job.status(), job.progress().checkpoint_samples, victim_of(job)
     cluster.crash_node(victim)
     try:
         with timed("from the crash of a lone pipeline's node until it trains again"):
             after = job.await_attempt_after(before)
         assert victim not in held_nodes(after)
-        assert after["samples"] >= before["samples"] > 0, "it did not resume from a checkpoint"
-        assert (after["failures"], after["lastInterruption"]["reason"]) == (0, "NodeLost")
+        assert after["samples"] >= saved > 0, "it did not resume from a checkpoint"
+        assert (after["failures"], after["lastInterruption"]["reason"]) == (before["failures"], "NodeLost")
     finally:
         cluster.start_node(victim)
         cluster.kubectl("wait", "--for=condition=Ready", "--timeout=10m", f"node/{victim}")
