@@ -48,8 +48,14 @@ def build(source, tag):
     )
 
 
+def build_release_1():
+    """Its source never changes, so images that exist are kept."""
+    built = subprocess.run(["buildah", "images", f"{REGISTRY}/hetpipe-runtime:release-1"], capture_output=True)
+    with tempfile.TemporaryDirectory() as folder:
+        if built.returncode != 0 and unpack_release_1(folder):
+            build(Path(folder), "release-1")
+
+
 if __name__ == "__main__":
     build(ROOT, TAG)
-    with tempfile.TemporaryDirectory() as folder:
-        if unpack_release_1(folder):
-            build(Path(folder), "release-1")
+    build_release_1()
