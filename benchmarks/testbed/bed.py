@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import torch
 
+from benchmarks.testbed.curves import scored_every
 from benchmarks.testbed.network import Network, enter
 from hetpipe_core.api.job import JobSpec
 
 SPEEDS = {"v": 30, "r": 28, "g": 14, "q": 11}
 """By node, after the paper's TITAN V, TITAN RTX, GeForce RTX 2060 and Quadro P4000."""
-CLIP_NORM = 1.0
 PAYLOAD_SHARE = 0.95
 """Of a link's rate, after the packets' headers."""
 
@@ -54,6 +54,8 @@ class Bed:
     seconds: float = 10
     """How long a contender is timed for, after it has warmed up."""
     lesson: Lesson | None = None
+    base: str | None = None
+    """The file of the weights that are fine-tuned."""
     network: Network | None = None
 
     def but(self, **changes):
@@ -69,11 +71,17 @@ class Bed:
     def spec(self, **fields):
         """Without a lesson the learning rate is 0, which costs the same time as any other and never diverges."""
         lesson = self.lesson
-        length = {"minibatches": lesson.samples // self.batch_size, "seed": lesson.seed} if lesson else {"epochs": 100}
+        args, length = {"model": self.model, "lr": 0.0}, {"epochs": 100}
+        if self.base:
+            args["base"] = self.base
+        if lesson:
+            args |= {"lr": lesson.lr, "scored": True}
+            evaluation = {"everyMinibatches": scored_every(self.model) // self.batch_size}
+            length = {"minibatches": lesson.samples // self.batch_size, "seed": lesson.seed, "evaluation": evaluation}
         return JobSpec.model_validate(
             {
                 "task": "benchmarks.testbed.models:task",
-                "args": {"model": self.model, "lr": lesson.lr if lesson else 0.0},
+                "args": args,
                 "batchSize": self.batch_size,
                 "devices": {"kind": "emulated" if self.emulated else "gpu"},
                 "network": {"betweenNodesGbps": self.bits_per_second and self.bits_per_second * PAYLOAD_SHARE / 1e9},

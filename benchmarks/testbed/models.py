@@ -1,8 +1,10 @@
-"""The three tasks. Each model is a Sequential, so that the pipeline peers can cut it by hand."""
+"""The tasks. Each model is a Sequential, so that the pipeline peers can cut it by hand."""
 
-from functools import cache
+from functools import cache, partial
+from pydoc_data.topics import topics
 
 import torch
+from safetensors.torch import load_file
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import TensorDataset
@@ -12,6 +14,11 @@ from hetpipe.examples import byte_gpt, fashion_mnist
 
 CONTEXT = 32
 HEADS = 2
+LORA_RANK = 4
+IMAGE_MODELS = ("vgg", "resnet")
+FINE_TUNED = ("full", "lora")
+"""The GPT, trained on Python's source, goes on with the prose of Python's manual: all its weights, or LoRA's."""
+HELD_OUT_IMAGES, HELD_OUT_PASSAGES = 5000, 1000
 
 
 class Residual(nn.Module):
@@ -42,6 +49,18 @@ class Embedding(nn.Module):
 
     def forward(self, text):
         return self.tokens(text) + self.positions
+
+
+class LoraLinear(nn.Module):
+    def __init__(self, frozen):
+        super().__init__()
+        self.frozen = frozen
+        self.down = nn.Linear(frozen.in_features, LORA_RANK, bias=False)
+        self.up = nn.Linear(LORA_RANK, frozen.out_features, bias=False)
+        nn.init.zeros_(self.up.weight)
+
+    def forward(self, x):
+        return self.frozen(x) + self.up(self.down(x))
 
 
 def convolution(inputs, outputs, stride=1):
@@ -83,6 +102,19 @@ def gpt_model(width=32):
 MODELS = {"vgg": vgg_model, "resnet": resnet_model, "gpt": gpt_model}
 
 
+def build_model(name, base=None):
+    """`base` is the file of the trained GPT, for the tasks that fine-tune it."""
+    if name not in FINE_TUNED:
+        return MODELS[name]()
+    model = gpt_model()
+    model.load_state_dict(load_file(base))
+    if name == "lora":
+        model.requires_grad_(False)
+        for block in model[1:-1]:
+            block[1], block[3] = LoraLinear(block[1]), LoraLinear(block[3])
+    return model
+
+
 def criterion(scores, targets):
     return F.cross_entropy(scores.flatten(0, -2), targets.flatten())
 
@@ -100,28 +132,62 @@ def texts():
     return [TensorDataset(text[:, :-1], text[:, 1:]) for text in parts]
 
 
+@cache
+def prose():
+    """Some topics repeat others, so each paragraph counts once. A tenth of them are held out."""
+    paragraphs = list(dict.fromkeys(part for name in sorted(topics) for part in topics[name].split("\n\n")))
+    parts = [part for index, part in enumerate(paragraphs) if index % 10], paragraphs[::10]
+    encoded = (torch.tensor(list("\n\n".join(part).encode()), dtype=torch.uint8) for part in parts)
+    passages = (text.unfold(0, CONTEXT + 1, CONTEXT // 2) for text in encoded)
+    return [TensorDataset(text[:, :-1], text[:, 1:]) for text in passages]
+
+
 def data_of(model):
     """To train on, and held out."""
-    return texts() if model == "gpt" else images()
+    if model in IMAGE_MODELS:
+        return images()
+    return prose() if model in FINE_TUNED else texts()
 
 
-def collate(samples):
-    inputs, targets = torch.utils.data.default_collate(samples)
+def evenly_spaced(data, count):
+    return TensorDataset(*data[torch.linspace(0, len(data) - 1, count).long()])
+
+
+def scored_data(model):
+    return evenly_spaced(data_of(model)[1], HELD_OUT_IMAGES if model in IMAGE_MODELS else HELD_OUT_PASSAGES)
+
+
+def as_batch(inputs, targets):
     return (inputs / 255 if inputs.dim() == 4 else inputs.long()), targets.long()
 
 
-def task(model, lr):
-    def optimizer(named):
-        parameters = [parameter for _, parameter in named]
-        if model == "gpt":
-            return torch.optim.AdamW(parameters, lr, betas=(0.9, 0.95), fused=True)
-        return torch.optim.SGD(parameters, lr, momentum=0.9, fused=True)
+def collate(samples):
+    return as_batch(*torch.utils.data.default_collate(samples))
 
+
+def accuracy(scores, targets):
+    return (scores.argmax(-1) == targets).float().mean()
+
+
+def metrics(model, batch):
+    return {"accuracy": accuracy(model(batch[0]), batch[1])}
+
+
+def make_optimizer(model, lr, named):
+    parameters = [parameter for _, parameter in named if parameter.requires_grad]
+    if model in IMAGE_MODELS:
+        return torch.optim.SGD(parameters, lr, momentum=0.9, fused=True)
+    return torch.optim.AdamW(parameters, lr, betas=(0.9, 0.95), fused=True)
+
+
+def task(model, lr, base=None, scored=False):
     return hetpipe.Task(
-        model=MODELS[model](),
+        model=build_model(model, base),
         data=data_of(model)[0],
         collate=collate,
         loss=lambda model, batch: criterion(model(batch[0]), batch[1]),
-        optimizer=optimizer,
+        optimizer=partial(make_optimizer, model, lr),
         scheduler=byte_gpt.warm_up_and_decay,
+        eval_data=scored_data(model) if scored else None,
+        metrics=metrics if scored and model in IMAGE_MODELS else None,
     )

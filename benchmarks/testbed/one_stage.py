@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.testbed import data_parallel
+from benchmarks.testbed.peers import data_parallel
 from benchmarks.testbed.ours import BedAttempt, plan_of, profile_of
-from benchmarks.testbed.ranks import Rank, run_ranks
+from benchmarks.testbed.peers.ranks import Rank, run_ranks
 from benchmarks.testbed.tables import show, spread
 from benchmarks.testbed.timelines import minibatches_done
 from hetpipe.heap import free_memory_kept
@@ -54,9 +54,9 @@ def one_round(attempt, me, step):
 def ratios(bed):
     spec = bed.spec(devices={"kind": bed.spec().devices.kind, "max": 1})
     plan = plan_of(bed, spec, profile_of(bed))
-    with TemporaryDirectory() as out, BedAttempt(bed, spec, plan, Path(out), None) as attempt, free_memory_kept():
-        me = Rank(bed, 0, out)
-        step = data_parallel.local_step(me, [bed.batch_size])
+    with TemporaryDirectory() as out, BedAttempt(bed, spec, plan, Path(out)) as attempt, free_memory_kept():
+        me = Rank(bed, 0)
+        step = data_parallel.local_step(me, bed.batch_size)
         while not attempt.progress.samples:
             step()
             attempt.check(0.5)
@@ -72,6 +72,6 @@ def measure(workload):
 
 
 def report(workload):
-    seconds, found = workload.recorded(["stage"], lambda: measure(workload))
+    seconds, found = workload.of_hetpipe(["stage"], lambda: measure(workload))
     header = ["Minibatch", "HetPipe's speed over a plain loop's"]
     show(f"{workload.model}: one worker of one stage", header, [[f"{seconds * 1e3:.0f} ms", spread(found, ".2f")]])

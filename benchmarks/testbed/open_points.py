@@ -2,32 +2,26 @@
 
 from benchmarks.testbed.curves import final_quality
 from benchmarks.testbed.ours import describe
+from benchmarks.testbed.peers.settings import DDP, TUNED
 from benchmarks.testbed.tables import grade, show
-from benchmarks.testbed.trials import trial, tuned_rate
-from benchmarks.testbed.watched import EQUAL_WEIGHTS, UNSTAGGERED, WHOLE_CLIP
+from benchmarks.testbed.trials import trial
 
-WAVES = (16, 32)
 DEEP = {"plan": {"workers": 2, "stagesPerWorker": 4, "inFlight": 4}, "sync": {"waveLength": 4}}
-ON_SLOW_LINKS = {
-    "the default": ({}, None),
-    UNSTAGGERED: ({}, UNSTAGGERED),
-    EQUAL_WEIGHTS: ({}, EQUAL_WEIGHTS),
-    **{f"L = {length}": ({"sync": {"waveLength": length}}, None) for length in WAVES},
-    **{f"D = {distance}": ({"sync": {"clockDistance": distance}}, None) for distance in (1, 4)},
-}
-CLIPPING = {
-    "clipNorm · √share": (DEEP, None),
-    WHOLE_CLIP: (DEEP, WHOLE_CLIP),
-    "no clipping": ({**DEEP, "clipNorm": 0}, None),
+CASES = {
+    "the default": ("slow", {}),
+    **{f"merge: {merge}": ("slow", {"sync": {"merge": merge}}) for merge in ("isotropic", "average")},
+    "compression: none": ("slow", {"sync": {"compression": "none"}}),
+    **{f"L = {length}": ("slow", {"sync": {"waveLength": length}}) for length in (16, 32)},
+    **{f"D = {distance}": ("slow", {"sync": {"clockDistance": distance}}) for distance in (1, 4)},
+    "two pipelines": ("fast", DEEP),
+    "two pipelines, no clipping": ("fast", {**DEEP, "clipNorm": 0}),
 }
 
 
 def report(workload):
-    """Each group of rows has the best learning rate of its first."""
     model, rows = workload.model, []
-    for setting, cases in (("slow", ON_SLOW_LINKS), ("fast", CLIPPING)):
-        rate = tuned_rate(workload, setting, next(iter(cases.values()))[0])
-        for name, (fields, variant) in cases.items():
-            run = trial(workload, setting, fields, rate, variant=variant)
-            rows.append([name, describe(run.plan), f"{rate:g}", grade(model, final_quality(model, run.curve))])
-    show(f"{model}: the update rule's open points", ["Rule", "Plan", "Rate", "At the end"], rows)
+    rate = TUNED[model][DDP].rate
+    for name, (setting, fields) in CASES.items():
+        run = trial(workload, setting, fields, rate)
+        rows.append([name, describe(run.plan), grade(model, final_quality(model, run.curve))])
+    show(f"{model}: the update rule at DDP's learning rate", ["Rule", "Plan", "At the end"], rows)

@@ -1,14 +1,15 @@
 """HetPipe on the testbed: its own profiler, planner and runtime, with each process on its node."""
 
+import json
+import math
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import torch
 
-from benchmarks.testbed.curves import curve_of
-from benchmarks.testbed.timelines import time_shares, training_span
-from benchmarks.testbed.watched import watch_updates
+from benchmarks.testbed.curves import Point
+from benchmarks.testbed.timelines import time_shares
 from hetpipe.launch.local.child import Child, train
 from hetpipe.launch.local.inputs import job_inputs, this_machine
 from hetpipe.launch.local.launcher import LocalAttempt, cards_of
@@ -48,13 +49,13 @@ def plan_of(bed, spec, profile):
 
 
 class BedAttempt(LocalAttempt):
-    def __init__(self, bed, spec, plan, out, variant):
+    def __init__(self, bed, spec, plan, out):
         fields = {"job": "benchmark", "owner": "benchmark", "trace_dir": str(out)}
         super().__init__(spec, plan, out, cards_of(spec, plan), **fields)
         if bed.network:
             place = {"coordinator_host": bed.address(plan.servers[0].node), "store_port": STORE_PORT}
             self.attempt = self.attempt.model_copy(update=place)
-        self._bed, self._variant = bed, variant
+        self._bed = bed
         self._nodes = dict(zip(process_names(plan), (p.node for p in (*plan.servers, *plan.stages)), strict=True))
 
     def check(self, timeout):
@@ -65,14 +66,12 @@ class BedAttempt(LocalAttempt):
     def _start(self, name):
         store = self._store if name == COORDINATOR and not self._bed.network else None
         arguments = (self.attempt, name, Grants(store, card=self._cards.get(name, 0)))
-        place = (self._bed, self._nodes[name], self._variant)
+        place = (self._bed, self._nodes[name])
         self.children[name] = Child(name, Path(self.attempt.output_dir), _train_on_node, *place, *arguments)
 
 
-def _train_on_node(send, bed, node, variant, attempt, name, grants):
+def _train_on_node(send, bed, node, attempt, name, grants):
     bed.enter(node)
-    if bed.lesson:
-        watch_updates(attempt, name, variant)
     train(send, attempt, name, grants)
 
 
@@ -80,7 +79,7 @@ def hetpipe_speed(bed, spec, plan):
     """Times whole waves, as server 0 sees them end. Also says where the stages' time went, and what crossed nodes."""
     marks, per_wave = [], plan.sync.samples_per_wave
     warm = max(WARM_UP_WAVES, 2 * plan.in_flight // plan.sync.wave_length) * per_wave
-    with TemporaryDirectory() as out, bed.wired() as bed, BedAttempt(bed, spec, plan, Path(out), None) as attempt:
+    with TemporaryDirectory() as out, bed.wired() as bed, BedAttempt(bed, spec, plan, Path(out)) as attempt:
         while True:
             attempt.check(0.5)
             now = attempt.progress
@@ -90,27 +89,58 @@ def hetpipe_speed(bed, spec, plan):
                 marks = [now, time.monotonic(), bed.sent_bytes()]
             samples, seconds = now.samples - marks[0].samples, now.seconds - marks[0].seconds
             if seconds >= bed.seconds and samples >= FEWEST_WAVES * per_wave:
+                sent = (bed.sent_bytes() - marks[2]) / samples
                 return {
                     "speed": samples / seconds,
-                    "bytes": (bed.sent_bytes() - marks[2]) / samples * bed.batch_size,
+                    "bytes": sent * bed.batch_size,
+                    "bits": 8 * sent * per_wave / (2 * crossing) if (crossing := weights_crossing(plan)) else None,
                     "shares": time_shares(out, marks[1], time.monotonic()),
                 }
 
 
-def hetpipe_lesson(bed, spec, plan, variant=None):
-    """A run that diverges has no curve."""
-    with TemporaryDirectory() as out, bed.wired() as bed:
-        with BedAttempt(bed, spec, plan, Path(out), variant) as attempt:
-            outcome = attempt.wait()
-        if outcome.reason == "NotFinite":
-            return {"curve": [], "shares": {}}
-        if outcome.reason != "Succeeded":
-            raise RuntimeError(f"{outcome.process}: {outcome.message}\n{outcome.traceback}")
-        began, ended = training_span(out)
-        return {"curve": curve_of(bed, out, began), "shares": time_shares(out, began, ended)}
+def weights_crossing(plan):
+    """The weights of all workers whose server is on another node. Each travels once a wave in each direction."""
+    return sum(
+        max(0, min(stage.span[1], stop) - max(stage.span[0], start))
+        for stage in plan.stages
+        for server in plan.servers
+        if server.node != stage.node
+        for start, stop in server.shard
+    )
+
+
+def hetpipe_lesson(bed, spec, plan):
+    """The job's own evaluations, and its training time. It is ended at the last one, and so spared its checkpoint.
+    A run that diverges has no curve."""
+    with TemporaryDirectory() as out, bed.wired() as bed, BedAttempt(bed, spec, plan, Path(out)) as attempt:
+        outcome, rows = None, []
+        while not (rows and rows[-1]["samples"] == bed.lesson.samples):
+            if outcome and outcome.reason == "NotFinite":
+                return {"curve": [], "seconds": math.inf, "waiting": math.inf}
+            if outcome:
+                raise RuntimeError(f"{outcome.process}: {outcome.message}\n{outcome.traceback}")
+            outcome = attempt.poll(0.5)
+            if outcome or attempt.progress.samples == bed.lesson.samples:
+                rows = [row for row in _history(out) if "evalLoss" in row and row["samples"]]
+        times = [row["time"] for row in _history(out) if "time" in row]
+    return {
+        "curve": [Point(row["samples"], row["evalLoss"], row["metrics"].get("accuracy", math.nan)) for row in rows],
+        "seconds": rows[-1]["seconds"],
+        "waiting": sum(each.get("clock", 0) for each in times) / sum(_unpaused(each) for each in times),
+    }
+
+
+def _unpaused(seconds):
+    return sum(seconds.values()) - seconds.get("paused", 0)
+
+
+def _history(out):
+    path = Path(out, "history.jsonl")
+    lines = path.read_text().splitlines(keepends=True) if path.exists() else []
+    return [json.loads(line) for line in lines if line.endswith("\n")]
 
 
 def describe(plan):
     """Each worker as its stages' nodes and its batch size."""
     workers = " ".join(f"{''.join(s.node[0] for s in w.stages)}:{w.batch_size}" for w in plan.workers)
-    return f"{workers}; Nm {plan.in_flight}, L {plan.sync.wave_length}"
+    return f"{workers}; Nm {plan.in_flight}, L {plan.sync.wave_length}, {plan.sync.merge}, {plan.sync.compression}"

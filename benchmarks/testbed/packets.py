@@ -5,10 +5,10 @@ import time
 import torch
 import torch.distributed as dist
 
-from benchmarks.testbed.data_parallel import local_step
-from benchmarks.testbed.ranks import run_ranks
+from benchmarks.testbed.peers.data_parallel import local_step
+from benchmarks.testbed.peers.ranks import run_ranks
 from benchmarks.testbed.tables import show, spread
-from benchmarks.testbed.workload import LOCAL_SGD
+from benchmarks.testbed.peers.settings import LOCAL_SGD
 
 TURNS = 12
 STEPS = 3
@@ -16,7 +16,7 @@ STEPS = 3
 
 def slowed_by_traffic(me, sizes):
     """The time of plain steps beside an all-reduce that they do not wait for, over their time on silent links."""
-    step, values = local_step(me, sizes), torch.zeros(sum(p.numel() for p in me.model.parameters()))
+    step, values = local_step(me, sizes[me.rank]), torch.zeros(sum(p.numel() for p in me.model.parameters()))
 
     def seconds(traffic):
         dist.barrier()
@@ -35,6 +35,6 @@ def slowed_by_traffic(me, sizes):
 
 def report(workload):
     bed = workload.slow
-    ratios = workload.recorded(["packets"], lambda: run_ranks(bed, slowed_by_traffic, workload.sizes(LOCAL_SGD, bed)))
+    ratios = workload.of_peers(["packets"], lambda: run_ranks(bed, slowed_by_traffic, workload.sizes(LOCAL_SGD, bed)))
     header = ["A device's time while packets flow, over its time without"]
     show(f"{workload.model}: plain steps on slow links", header, [[spread(ratios, ".2f")]])

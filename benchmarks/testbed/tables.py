@@ -3,6 +3,8 @@
 import math
 from statistics import median
 
+from benchmarks.testbed.models import IMAGE_MODELS
+
 
 def show(title, header, rows):
     print(f"\n{title}\n")
@@ -16,13 +18,15 @@ def figure(value, form=",.0f"):
 
 
 def spread(values, form=",.0f"):
+    if len(values) == 1:
+        return figure(values[0], form)
     return f"{figure(median(values), form)} ({figure(min(values), form)} to {figure(max(values), form)})"
 
 
 def grade(model, quality):
     """Accuracy in percent, or the loss."""
-    return figure(-quality, ".3f") if model == "gpt" else figure(100 * quality, ".1f")
+    return figure(-quality, ".3f") if model not in IMAGE_MODELS else figure(100 * quality, ".1f")
 
 
 def grades(model, qualities):
-    return spread([-q for q in qualities], ".3f") if model == "gpt" else spread([100 * q for q in qualities], ".1f")
+    return spread([-q for q in qualities], ".3f") if model not in IMAGE_MODELS else spread([100 * q for q in qualities], ".1f")

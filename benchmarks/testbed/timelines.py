@@ -14,11 +14,6 @@ def _spans(folder):
         yield [(event["name"], event["ts"] / 1e6, (event["ts"] + event["dur"]) / 1e6) for event in events]
 
 
-def training_span(folder):
-    passes = [span for spans in _spans(folder) for span in spans if span[0] in ("forward", "update")]
-    return min(began for _, began, _ in passes), max(ended for _, _, ended in passes)
-
-
 def minibatches_done(folder, began, ended):
     """By a lone stage in this stretch."""
     (spans,) = _spans(folder)

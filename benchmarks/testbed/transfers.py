@@ -7,7 +7,7 @@ from queue import SimpleQueue
 import torch
 import torch.distributed as dist
 
-from benchmarks.testbed.ranks import run_ranks
+from benchmarks.testbed.peers.ranks import run_ranks
 from benchmarks.testbed.tables import show, spread
 from hetpipe.protocol import Seed
 from hetpipe.transport.link import Lane, Link
@@ -42,7 +42,7 @@ def report(workload):
     bed, rows = workload.bed.at_full_speed(), []
     bed = bed.but(devices=bed.devices[1:3])
     for size in MEGABYTES:
-        pairs = workload.recorded(["link", size], lambda size=size: run_ranks(bed, transfers, size)[0])
+        pairs = workload.of_hetpipe(["link", size], lambda size=size: run_ranks(bed, transfers, size)[0])
         ours, raw = zip(*pairs, strict=True)
         rows.append([f"{size} MiB", spread(ours, ".1f"), spread(raw, ".1f"), spread([a / b for a, b in pairs], ".2f")])
     show("Gigabytes a second between two nodes, unshaped", ["Tensor", "HetPipe", "Raw Gloo", "Ratio"], rows)

@@ -1,24 +1,27 @@
-"""Finds each contender's learning rate, and the target that all must reach."""
+"""Searches for each peer's best settings, starting from those in `peers.settings`."""
 
-from typing import NamedTuple
+import math
 
-from benchmarks.testbed.bed import Lesson
-from benchmarks.testbed.curves import Point, final_quality, reaching
-from benchmarks.testbed.workload import ACCUMULATING, DDP, LOCAL_SGD
+from benchmarks.testbed.curves import final_quality, samples_to
+from benchmarks.testbed.peers.lessons import peer_curve, target_of
+from benchmarks.testbed.peers.settings import DDP, DILOCO, FP16, LOCAL_SGD, POWER_SGD, TUNED
+from benchmarks.testbed.tables import show
 
-SAMPLES = {"vgg": 57_344, "gpt": 49_152}
-"""Whole numbers of steps for the periods that double up to 32 or more."""
-LENGTHS = (1, 2)
-"""A contender that misses the target within those samples gets a run, and a schedule, twice as long."""
-FIRST_RATE = {"vgg": 0.2, "gpt": 0.0125}
-TUNING_SEED = 0
-SEEDS = (1, 2, 3)
-
-
-class Peer(NamedTuple):
-    name: str
-    period: int = 1
-    length: int = 1
+LADDERS = {
+    "length": (1, 2),
+    "period": (1, 2, 4, 8, 16, 32),
+    "rank": (1, 2, 4, 8, 16),
+    "buckets": (1, 2, 4, 8),
+    "delay": (1, 2, 3, 5),
+    "outer_rate": (0.4, 0.7, 1.0, 1.4),
+    "outer_momentum": (0.0, 0.3, 0.5, 0.7, 0.9),
+}
+KNOBS = {
+    FP16: ("length", "period", "buckets"),
+    POWER_SGD: ("length", "period", "rank", "buckets"),
+    LOCAL_SGD: ("length", "period"),
+    DILOCO: ("length", "period", "delay", "outer_rate", "outer_momentum"),
+}
 
 
 def best_rate(model, curve_at, start):
@@ -30,29 +33,39 @@ def best_rate(model, curve_at, start):
     return start
 
 
-def peer_curve(workload, peer, rate, seed=TUNING_SEED):
-    """A peer's arithmetic does not depend on timing, so it runs without the slow-down. The synchronous peers take the
-    same steps as each other, given the same samples per step, and share their runs."""
-    name = LOCAL_SGD if peer.name == LOCAL_SGD else DDP if peer.period == 1 else ACCUMULATING
-    bed = workload.bed.at_full_speed().but(lesson=Lesson(SAMPLES[workload.model] * peer.length, rate, seed))
-    key = ["tuning", name, peer.period, peer.length, rate, seed]
-    return [Point(*point) for point in workload.recorded(key, lambda: workload.run_peer(name, bed, peer.period))]
+def neighbours(peer):
+    """The settings that differ in one knob by one rung. A fragment must land before the next one leaves."""
+    found = [peer._replace(rate=peer.rate * factor) for factor in (0.5, 2)]
+    for knob in KNOBS[peer.name]:
+        ladder = LADDERS[knob]
+        rung = ladder.index(getattr(peer, knob))
+        found += [peer._replace(**{knob: ladder[other]}) for other in (rung - 1, rung + 1) if 0 <= other < len(ladder)]
+    return [other for other in found if other.name != DILOCO or other.delay < other.period // 2]
 
 
-def peer_rate(workload, peer):
-    """The search starts at the rate of half the period."""
-    start = FIRST_RATE[workload.model]
-    if peer.period > 2:
-        start = peer_rate(workload, peer._replace(period=peer.period // 2))
-    return best_rate(workload.model, lambda rate: peer_curve(workload, peer, rate), start)
+def descend(peer, cost):
+    """Ends at settings that no neighbour beats."""
+    while (best := min([peer, *neighbours(peer)], key=cost)) != peer:
+        peer = best
+    return peer
 
 
-def target_of(workload):
-    """Short of what tuned DDP ends with by 2 points of accuracy or 4% of loss: twice what counts as equal quality."""
-    ddp = final_quality(workload.model, peer_curve(workload, Peer(DDP), peer_rate(workload, Peer(DDP))))
-    return round(ddp * 1.04 if workload.model == "gpt" else ddp - 0.02, 2)
+def tuned_peer(workload, peer):
+    """DDP is tuned for its quality at the end, and the others for their time to the target on slow links."""
+    records, model = workload.records, workload.model
+    if peer.name == DDP:
+        rate = best_rate(model, lambda rate: peer_curve(records, model, peer._replace(rate=rate)), peer.rate)
+        return peer._replace(rate=rate)
+
+    def cost(other):
+        curve = peer_curve(records, model, other)
+        samples = samples_to(model, curve, target_of(records, model))
+        seconds = samples / workload.speed(other, "slow", 0) if math.isfinite(samples) else samples
+        return seconds, -final_quality(model, curve)
+
+    return descend(peer, cost)
 
 
-def samples_needed(workload, peer):
-    curve = peer_curve(workload, peer, peer_rate(workload, peer))
-    return reaching(workload.model, curve, target_of(workload), "samples")
+def report(workload):
+    rows = [[peer.name, peer.settings, tuned_peer(workload, peer).settings] for peer in TUNED[workload.model].values()]
+    show(f"{workload.model}: the peers' settings", ["Peer", "In peers/settings.py", "Best found"], rows)

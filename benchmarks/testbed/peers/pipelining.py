@@ -8,13 +8,13 @@ import torch
 import torch.distributed as dist
 from torch.distributed.pipelining import PipelineStage, Schedule1F1B
 
-from benchmarks.testbed.bed import CLIP_NORM
 from benchmarks.testbed.models import criterion
+from benchmarks.testbed.peers.lockstep import CLIP_NORM
 
 
 def module_seconds(me):
     """The forward and backward time of each of the Sequential's modules, on an unslowed device."""
-    inputs, best = next(me.batches([me.bed.batch_size], 0))[0], [float("inf")] * len(me.model)
+    inputs, best = next(me.batches(me.bed.batch_size))[0], [float("inf")] * len(me.model)
     clock = time.thread_time if me.device.type == "cpu" else lambda: torch.cuda.synchronize() or time.monotonic()
     for _ in range(8):
         x = inputs
@@ -61,7 +61,7 @@ def one_f_one_b(me, cuts, microbatches):
     part = me.model[cuts[me.rank] : cuts[me.rank + 1]]
     schedule = Schedule1F1B(PacedStage(part, me.rank, me.world, me.device), microbatches, loss)
     samples = microbatches * me.bed.batch_size
-    update, batches = me.stepper(part, samples), me.batches([samples], 0)
+    optimizer, batches = me.task.optimizer(list(part.named_parameters())), me.batches(samples)
 
     def step():
         if me.rank == 0:
@@ -75,6 +75,7 @@ def one_f_one_b(me, cuts, microbatches):
         dist.all_reduce(squares)
         with me.pace:
             torch.nn.utils.clip_grads_with_norm_(part.parameters(), CLIP_NORM, squares.sqrt())
-            update()
+            optimizer.step()
+            optimizer.zero_grad()
 
-    return me.drive(step, samples, part)
+    return me.steps_per_second(step) * samples

@@ -1,48 +1,37 @@
-"""The data-parallel peers, and the devices each on its own."""
+"""DDP, local SGD, and the devices each on its own. Each program gives samples a second."""
 
 import time
 from contextlib import nullcontext
+from functools import partial
 from statistics import fmean
 
 import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
-from benchmarks.testbed.bed import CLIP_NORM
+from benchmarks.testbed.peers.hooks import hook_of
 
-BUCKETS = 8
-"""DDP's default buckets of 25 MB would each hold one of these models whole, and so overlap nothing."""
 BALANCING_ROUNDS = 8
 BALANCING_POWER = 1.2
 """Above 1, because a part of a minibatch's time does not shrink with its size."""
 
 
-def updater(me, samples_per_step):
-    parameters, step = list(me.model.parameters()), me.stepper(me.model, samples_per_step)
-
-    def update():
-        torch.nn.utils.clip_grad_norm_(parameters, CLIP_NORM)
-        step()
-
-    return update
-
-
-def local_step(me, sizes, updating=True):
-    update, batches = updater(me, sum(sizes)), me.batches(sizes, me.rank)
+def local_step(me, size, updating=True, learner=None):
+    learner, batches = learner or me.learner(me.model), me.batches(size)
 
     def step():
         batch = next(batches)
         with me.pace:
             me.task.loss(me.model, batch).backward()
             if updating:
-                update()
+                learner.update()
 
     return step
 
 
 def alone(me):
     size = me.bed.batch_size
-    return size * me.steps_per_second(local_step(me, [size] * me.world), together=False)
+    return size * me.steps_per_second(local_step(me, size), together=False)
 
 
 def sizes_by_speed(me, updating):
@@ -52,11 +41,16 @@ def sizes_by_speed(me, updating):
     wanted, tried = [1 / device.slowdown**BALANCING_POWER for device in devices], []
     for _ in range(BALANCING_ROUNDS):
         sizes, rates = _whole(wanted, total), [None] * me.world
-        dist.all_gather_object(rates, me.steps_per_second(local_step(me, sizes, updating), together=False))
+        step = local_step(me, sizes[me.rank], updating)
+        dist.all_gather_object(rates, me.steps_per_second(step, _already_warm if tried else step, together=False))
         wanted = [size * rate**BALANCING_POWER for size, rate in zip(sizes, rates, strict=True)]
         wanted = [fmean(w for w, other in zip(wanted, devices, strict=True) if other == one) for one in devices]
         tried.append([share / sum(wanted) for share in wanted])
     return _whole([fmean(shares) for shares in zip(*tried[2:], strict=True)], total)
+
+
+def _already_warm():
+    """Earlier rounds have warmed the device up."""
 
 
 def _whole(shares, total):
@@ -78,47 +72,46 @@ def exchange_seconds(me):
     return sorted(times[1:])[1]
 
 
-def ddp(me, sizes, period):
-    """`period` minibatches are accumulated for each step. A bucket's all-reduce starts when the emulated device would
-    have finished its gradients, and overlaps with the rest of the backward pass."""
+def ddp_step(me, sizes, peer):
+    """A function that accumulates so many minibatches, and takes a step."""
     megabytes = sum(p.nbytes for p in me.model.parameters()) / 2**20
     model = DistributedDataParallel(
-        me.model, bucket_cap_mb=megabytes / BUCKETS, gradient_as_bucket_view=True, broadcast_buffers=False
+        me.model, bucket_cap_mb=megabytes / peer.buckets, gradient_as_bucket_view=True, broadcast_buffers=False
     )
+    model.register_comm_hook(None, hook_of(me, peer))
+    learner, batches = me.learner(me.model), me.batches(sizes[me.rank])
+    weight = sizes[me.rank] / fmean(sizes)
 
-    def reduce(_, bucket):
-        me.pace.settle()
-        future = dist.all_reduce(bucket.buffer(), async_op=True).get_future()
-        me.pace.start()
-        return future.then(lambda done: done.value()[0])
-
-    model.register_comm_hook(None, reduce)
-    update, batches = updater(me, sum(sizes) * period), me.batches(sizes, me.rank)
-    share = sizes[me.rank] / sum(sizes) / period
-
-    def step():
+    def step(period):
         for index in range(1, period + 1):
             batch = next(batches)
             with me.pace, model.no_sync() if index < period else nullcontext():
-                (me.task.loss(model, batch) * share).backward()
+                (me.task.loss(model, batch) * weight / period).backward()
         with me.pace:
-            update()
+            learner.update()
 
-    return me.drive(step, sum(sizes) * period, None if me.rank else me.model)
+    return step
 
 
-def local_sgd(me, sizes, period):
+def ddp(me, sizes, peer):
+    step = ddp_step(me, sizes, peer)
+    if peer.rank:
+        step(1)  # PowerSGD begins uncompressed
+    return me.steps_per_second(partial(step, peer.period), partial(step, 1)) * sum(sizes) * peer.period
+
+
+def local_sgd(me, sizes, peer):
     """The weights lie in one buffer, so that averaging them is one all-reduce and no copy."""
     parameters = list(me.model.parameters())
     flat = torch.nn.utils.parameters_to_vector(parameters).detach()
     torch.nn.utils.vector_to_parameters(flat, parameters)
-    minibatch = local_step(me, sizes)
+    minibatch = local_step(me, sizes[me.rank])
 
-    def step():
+    def step(period):
         for _ in range(period):
             minibatch()
         with me.pace:
             flat.mul_(sizes[me.rank] / sum(sizes))
         dist.all_reduce(flat)
 
-    return me.drive(step, sum(sizes) * period, None if me.rank else me.model)
+    return me.steps_per_second(partial(step, peer.period), partial(step, 1)) * sum(sizes) * peer.period

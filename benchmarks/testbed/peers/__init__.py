@@ -1,0 +1,5 @@
+"""The other ways to train on mixed devices.
+
+`settings` names them. `lockstep` gives their learning curves in one process. `ranks` runs them as real processes, for
+their speed, with the programs in `data_parallel`, `hooks`, `diloco` and `pipelining`.
+"""
