@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.testbed.peers import data_parallel
 from benchmarks.testbed.ours import BedAttempt, plan_of, profile_of
+from benchmarks.testbed.peers import data_parallel
 from benchmarks.testbed.peers.ranks import Rank, run_ranks
 from benchmarks.testbed.tables import show, spread
 from benchmarks.testbed.timelines import minibatches_done

@@ -19,6 +19,7 @@ from hetpipe_core.formats.attempt import COORDINATOR, STORE_PORT, process_names
 from hetpipe_core.formats.profile import CPU
 from hetpipe_core.gpus import Gpus, Host, Inventory
 from hetpipe_core.planner import make_plan
+from hetpipe_core.record import Record
 
 WARM_UP_WAVES = 2
 FEWEST_WAVES = 4
@@ -32,8 +33,15 @@ def profile_of(bed):
     for device in bed.devices:
         slow = device.slowdown
         seconds[device.node] = {size: [(f * slow, b * slow) for f, b in times] for size, times in seconds[CPU].items()}
-        cards[device.node] = cards[CPU].model_copy(update={"optimizer_seconds": cards[CPU].optimizer_seconds * slow})
+        cards[device.node] = slowed(cards[CPU], slow)
     return profile.model_copy(update={"seconds": seconds, "cards": cards})
+
+
+def slowed(record, factor):
+    """The part of a profile with each of its times multiplied."""
+    times = {name: value * factor for name, value in record if name.endswith("_seconds") and value is not None}
+    parts = {name: slowed(value, factor) for name, value in record if isinstance(value, Record)}
+    return record.model_copy(update=times | parts)
 
 
 def plan_of(bed, spec, profile):

@@ -7,8 +7,8 @@ import torch.distributed as dist
 
 from benchmarks.testbed.peers.data_parallel import local_step
 from benchmarks.testbed.peers.ranks import run_ranks
-from benchmarks.testbed.tables import show, spread
 from benchmarks.testbed.peers.settings import LOCAL_SGD
+from benchmarks.testbed.tables import show, spread
 
 TURNS = 12
 STEPS = 3

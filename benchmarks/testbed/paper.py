@@ -4,10 +4,10 @@ from benchmarks.testbed.bed import SPEEDS
 from benchmarks.testbed.curves import SEEDS, final_quality
 from benchmarks.testbed.open_points import DEEP
 from benchmarks.testbed.ours import describe, hetpipe_speed, plan_of
-from benchmarks.testbed.tables import figure, grade, show
-from benchmarks.testbed.trials import trial, tuned_rate
 from benchmarks.testbed.peers.lessons import target_of
 from benchmarks.testbed.peers.settings import DDP, Peer
+from benchmarks.testbed.tables import figure, grade, show
+from benchmarks.testbed.trials import trial, tuned_rate
 
 PAPER, DEFAULT = RULES = ("the paper's rule", "the default")
 PAPERS_FIRST_RATE = 0.0125

@@ -29,4 +29,8 @@ def grade(model, quality):
 
 
 def grades(model, qualities):
-    return spread([-q for q in qualities], ".3f") if model not in IMAGE_MODELS else spread([100 * q for q in qualities], ".1f")
+    return (
+        spread([-q for q in qualities], ".3f")
+        if model not in IMAGE_MODELS
+        else spread([100 * q for q in qualities], ".1f")
+    )

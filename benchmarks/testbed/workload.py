@@ -22,7 +22,10 @@ SMALL_CARD_SHARE = 0.8
 """Of what the whole model needs, in the setting where it fits only two devices."""
 TRIAL_SECONDS = 0.6
 
-_BED = (*(f"benchmarks/testbed/{name}.py" for name in ("bed", "models", "network")), "runtime/hetpipe/emulation/pace.py")
+_BED = (
+    *(f"benchmarks/testbed/{name}.py" for name in ("bed", "models", "network")),
+    "runtime/hetpipe/emulation/pace.py",
+)
 _PROGRAMS = ("algorithms", "data_parallel", "diloco", "hooks", "lockstep", "pipelining", "ranks")
 PEERS_CODE = (*_BED, *(f"benchmarks/testbed/peers/{name}.py" for name in _PROGRAMS))
 HETPIPES_CODE = (*_BED, "benchmarks/testbed/ours.py", "core/hetpipe_core/**/*.py", "runtime/hetpipe/**/*.py")

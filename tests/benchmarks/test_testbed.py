@@ -6,19 +6,22 @@ import shutil
 import subprocess
 import sys
 from itertools import combinations, pairwise
+from types import SimpleNamespace
 
 import pytest
 
-from benchmarks.testbed import curves, data_parallel, transfers
+from benchmarks.testbed import transfers
 from benchmarks.testbed.bed import Bed, Device, Lesson
-from benchmarks.testbed.curves import Point, reaching
+from benchmarks.testbed.curves import Point, samples_to
 from benchmarks.testbed.network import Network
-from benchmarks.testbed.ours import hetpipe_lesson
-from benchmarks.testbed.pipelining import best_cuts
-from benchmarks.testbed.ranks import run_ranks
-from benchmarks.testbed.records import Records
+from benchmarks.testbed.ours import hetpipe_lesson, weights_crossing
+from benchmarks.testbed.peers.pipelining import best_cuts
+from benchmarks.testbed.peers.ranks import run_ranks
+from benchmarks.testbed.peers.settings import DILOCO, Peer
+from benchmarks.testbed.records import ROOT, NotRecorded, Records, code_version
 from benchmarks.testbed.timelines import minibatches_done
-from benchmarks.testbed.tuning import best_rate
+from benchmarks.testbed.tuning import best_rate, descend
+from benchmarks.testbed.workload import Workload
 from tests.runtime.harness import plan_for
 
 needs_namespaces = pytest.mark.skipif(
@@ -28,14 +31,14 @@ needs_namespaces = pytest.mark.skipif(
 
 
 def losses(*values):
-    return [Point(100 * step, step, loss, 0) for step, loss in enumerate(values, start=1)]
+    return [Point(100 * step, loss) for step, loss in enumerate(values, start=1)]
 
 
 def test_a_target_counts_as_reached_from_when_the_curve_stays_there():
-    assert reaching("gpt", losses(5, 1, 4, 2, 1), -3, "samples") == 350
-    assert reaching("gpt", losses(2, 1), -3, "seconds") == 1
+    assert samples_to("gpt", losses(5, 1, 4, 2, 1), -3) == 350
+    assert samples_to("gpt", losses(2, 1), -3) == 100
     for curve in (losses(5, 1, 4), losses(1, math.nan), []):
-        assert reaching("gpt", curve, -3, "seconds") == math.inf
+        assert samples_to("gpt", curve, -3) == math.inf
 
 
 @pytest.mark.parametrize("best", [1 / 64, 1, 32])
@@ -72,6 +75,59 @@ def test_a_recorded_measurement_is_not_made_again(tmp_path):
     assert Records(tmp_path / "records").get(["a", 2], lambda: 3) == 3
 
 
+def test_read_only_records_measure_nothing(tmp_path):
+    records = Records(tmp_path)
+    records.get("kept", lambda: 1)
+    with records.read_only():
+        assert records.get("kept", lambda: 2) == 1
+        with pytest.raises(NotRecorded):
+            records.get("other", lambda: 2)
+    assert records.get("other", lambda: 3) == 3
+
+
+def test_the_version_follows_the_code_and_not_its_comments(tmp_path):
+    def version(name, source):
+        (tmp_path / name).write_text(source)
+        return code_version(name, root=tmp_path)
+
+    plain = version("a.py", "x = f(1)")
+    assert version("b.py", '"""Why."""\nx = f(\n    1,  # one\n)') == plain
+    assert version("c.py", "x = f(2)") != plain
+    with pytest.raises(FileNotFoundError, match="moved"):
+        code_version("moved.py", root=tmp_path)
+
+
+def test_a_change_to_hetpipe_keeps_the_peers_records(tmp_path, monkeypatch):
+    workload = Workload(Bed((Device("a"),), "gpt"), Records(tmp_path))
+
+    def recorded(value, changed):
+        def version(*patterns):
+            return value if any(path.match(changed) for each in patterns for path in ROOT.glob(each)) else 0
+
+        monkeypatch.setattr("benchmarks.testbed.workload.code_version", version)
+        return workload.of_peers(["peer"], lambda: value), workload.of_hetpipe(["ours"], lambda: value)
+
+    assert recorded(1, "nothing.py") == (1, 1)
+    assert recorded(2, "stage/main.py") == (1, 2)
+    assert recorded(3, "testbed/models.py") == (3, 3)
+
+
+def test_tuning_ends_at_the_best_settings_that_diloco_allows():
+    def cost(peer):
+        return abs(math.log(peer.rate / 0.25)) + peer.period - peer.delay + abs(peer.outer_momentum - 0.9)
+
+    start = Peer(DILOCO, 1.0, period=32, outer_rate=0.7, outer_momentum=0.3, delay=3)
+    best = descend(start, cost)
+    assert (best.rate, best.outer_momentum) == (0.25, 0.9)
+    assert best.delay < best.period // 2 < 16
+
+
+def test_only_weights_whose_server_is_elsewhere_count_as_crossing():
+    stages = [SimpleNamespace(node=node, span=span) for node, span in (("a", (0, 10)), ("b", (0, 4)), ("a", (4, 10)))]
+    servers = [SimpleNamespace(node="a", shard=[(0, 3), (8, 10)]), SimpleNamespace(node="b", shard=[(3, 8)])]
+    assert weights_crossing(SimpleNamespace(stages=stages, servers=servers)) == 5 + 3 + 4
+
+
 @needs_namespaces
 def test_the_network_counts_what_crosses_nodes_and_leaves_nothing_behind():
     send = "import socket; [socket.socket(type=socket.SOCK_DGRAM).sendto(bytes(1000), ({!r}, 9)) for _ in range(5)]"
@@ -97,14 +153,10 @@ def test_only_minibatches_that_end_in_the_stretch_count(tmp_path):
 
 @pytest.mark.slow
 @needs_namespaces
-def test_hetpipe_and_a_peer_learn_on_the_bed_and_the_link_is_timed(monkeypatch):
-    monkeypatch.setattr(curves, "HELD_OUT", {"gpt": 4})
-    monkeypatch.setattr(curves, "SCORED_AT_ONCE", 4)
-    bed = Bed((Device("node-0"), Device("node-1")), "gpt", batch_size=2, lesson=Lesson(32, 1e-3, 0))
-    spec = bed.spec()
-    ours = hetpipe_lesson(bed, spec, plan_for(spec, [1, 1], wave_length=2))
-    assert ours["shares"]["forward"]
-    for curve in (ours["curve"], run_ranks(bed, data_parallel.ddp, [2, 2], 1)):
-        assert curve[-1].samples == 32
-        assert curve[-1].loss < curve[0].loss
+def test_hetpipe_learns_on_the_bed_and_the_link_is_timed():
+    bed = Bed((Device("node-0"), Device("node-1")), "gpt", batch_size=8, lesson=Lesson(128, 1e-2, 0))
+    spec = bed.spec(evaluation={"everyMinibatches": 8})
+    first, last = hetpipe_lesson(bed, spec, plan_for(spec, [1, 1], wave_length=2))["curve"]
+    assert (first.samples, last.samples) == (64, 128)
+    assert last.loss < first.loss
     assert len(run_ranks(bed.but(lesson=None), transfers.transfers, 1, 2)[0]) == transfers.REPEATS

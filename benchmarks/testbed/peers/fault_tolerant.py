@@ -23,6 +23,8 @@ from hetpipe_core.formats.attempt import Outcome
 LOOPBACK = "127.0.0.1"
 HEARTBEAT_MS = 1000
 """After this long, the lighthouse stops waiting for a dead replica. torchft's default is five times as long."""
+JOIN_MS = 10_000
+"""How long it waits for a living one. Leaving one out would make the next quorum heal it, time and again."""
 
 
 class TorchftJob:
@@ -39,7 +41,8 @@ class TorchftJob:
         """The replicas that have committed a step since they started."""
 
     def __enter__(self):
-        self._lighthouse, self._address = start_lighthouse(LOOPBACK, 1, heartbeat_timeout_ms=HEARTBEAT_MS)
+        timeouts = {"heartbeat_timeout_ms": HEARTBEAT_MS, "join_timeout_ms": JOIN_MS}
+        self._lighthouse, self._address = start_lighthouse(LOOPBACK, 1, **timeouts)
         try:
             for replica in range(len(self._slowdowns)):
                 self.start(replica)

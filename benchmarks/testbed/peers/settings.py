@@ -40,7 +40,7 @@ TUNED = {
     "gpt": _by_name(
         Peer(DILOCO, 0.0125, period=16, length=2, outer_rate=1.0, outer_momentum=0.5, delay=2),
         Peer(LOCAL_SGD, 0.0125, period=32, length=2),
-        Peer(POWER_SGD, 0.0125, rank=4, buckets=2),
+        Peer(POWER_SGD, 0.0125, length=2, rank=4, buckets=2),
         Peer(FP16, 0.0125),
         Peer(DDP, 0.0125),
     ),
