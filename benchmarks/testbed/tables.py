@@ -25,12 +25,10 @@ def spread(values, form=",.0f"):
 
 def grade(model, quality):
     """Accuracy in percent, or the loss."""
-    return figure(-quality, ".3f") if model not in IMAGE_MODELS else figure(100 * quality, ".1f")
+    return grades(model, [quality])
 
 
 def grades(model, qualities):
-    return (
-        spread([-q for q in qualities], ".3f")
-        if model not in IMAGE_MODELS
-        else spread([100 * q for q in qualities], ".1f")
-    )
+    if model in IMAGE_MODELS:
+        return spread([100 * quality for quality in qualities], ".1f")
+    return spread([-quality for quality in qualities], ".3f")

@@ -104,7 +104,7 @@ class Workload:
         return self.of_hetpipe(["speed", setting, turn], measure)
 
     def speed(self, contender, setting, turn):
-        """Samples a second of HETPIPE, LIMIT or a Peer. Data-parallel peers get the devices that hold the whole model."""
+        """Samples a second of HETPIPE, LIMIT or a Peer. Data parallelism gets the devices that hold the model."""
         if contender == HETPIPE:
             return self.hetpipe_run(setting, turn)["speed"]
         if contender == LIMIT:
