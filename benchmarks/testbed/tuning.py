@@ -18,7 +18,7 @@ LADDERS = {
 }
 KNOBS = {
     FP16: ("length", "period", "buckets"),
-    POWER_SGD: ("length", "period", "rank", "buckets"),
+    POWER_SGD: ("length", "period", "rank"),
     LOCAL_SGD: ("length", "period"),
     DILOCO: ("length", "period", "delay", "outer_rate", "outer_momentum"),
 }

@@ -12,7 +12,7 @@ from benchmarks.testbed.ours import describe, hetpipe_speed, plan_of, profile_of
 from benchmarks.testbed.peers import data_parallel, diloco, pipelining
 from benchmarks.testbed.peers.lessons import base_file
 from benchmarks.testbed.peers.ranks import run_ranks
-from benchmarks.testbed.peers.settings import ACCUMULATING, CUTS_BY_SPEED, DDP, DILOCO, LOCAL_SGD, PIPELINES
+from benchmarks.testbed.peers.settings import ACCUMULATING, CUTS_BY_SPEED, DDP, DILOCO, LOCAL_SGD, PIPELINES, POWER_SGD
 from benchmarks.testbed.records import code_version
 from hetpipe_core.formats.profile import Profile
 
@@ -21,6 +21,8 @@ FAST_OVER_SLOW, SLOW_OVER_SLOWER = 20, 4
 SMALL_CARD_SHARE = 0.8
 """Of what the whole model needs, in the setting where it fits only two devices."""
 TRIAL_SECONDS = 0.6
+POWER_SGD_BUCKETS = (1, 2, 4)
+"""The fastest counts. More of them overlap more, but each costs three all-reduces."""
 
 _BED = (
     *(f"benchmarks/testbed/{name}.py" for name in ("bed", "models", "network")),
@@ -109,16 +111,21 @@ class Workload:
             return self.hetpipe_run(setting, turn)["speed"]
         if contender == LIMIT:
             return sum(self.speeds_alone(turn))
+        if contender.name == POWER_SGD:
+            forms = [contender._replace(buckets=buckets) for buckets in POWER_SGD_BUCKETS]
+            contender = max(forms, key=lambda form: self._peer_speed(form, setting, 0))
+        return self._peer_speed(contender, setting, turn)
 
+    def _peer_speed(self, peer, setting, turn):
         def measure():
             bed = getattr(self, setting)
-            if contender.name not in PIPELINES:
+            if peer.name not in PIPELINES:
                 roomiest = max(device.memory_mib for device in bed.devices)
                 bed = bed.but(devices=tuple(device for device in bed.devices if device.memory_mib == roomiest))
-            return self.run_peer(contender, bed)
+            return self.run_peer(peer, bed)
 
-        timing = contender.name, contender.period, contender.rank, contender.delay, contender.buckets
-        library = version("torchft") if contender.name == DILOCO else None
+        timing = peer.name, peer.period, peer.rank, peer.delay, peer.buckets
+        library = version("torchft") if peer.name == DILOCO else None
         return self.of_peers(["speed", setting, *timing, library, turn], measure)
 
     def run_peer(self, peer, bed):

@@ -40,18 +40,18 @@ TUNED = {
     "gpt": _by_name(
         Peer(DILOCO, 0.0125, period=16, length=2, outer_rate=1.0, outer_momentum=0.5, delay=2),
         Peer(LOCAL_SGD, 0.0125, period=32, length=2),
-        Peer(POWER_SGD, 0.0125, length=2, rank=4, buckets=2),
+        Peer(POWER_SGD, 0.0125, length=2, rank=4),
         Peer(FP16, 0.0125),
         Peer(DDP, 0.0125),
     ),
     "vgg": _by_name(
         Peer(DILOCO, 0.1, period=16, outer_rate=1.0, outer_momentum=0.5, delay=3),
         Peer(LOCAL_SGD, 0.2, period=8),
-        Peer(POWER_SGD, 0.1, rank=4, buckets=2),
+        Peer(POWER_SGD, 0.1, rank=4),
         Peer(FP16, 0.1),
         Peer(DDP, 0.1),
     ),
-    "full": _by_name(Peer(DDP, 0.00625)),
-    "lora": _by_name(Peer(DDP, 0.025)),
+    "full": _by_name(Peer(DDP, 0.0125)),
+    "lora": _by_name(Peer(DDP, 0.05)),
 }
 """The best settings known for each task. `--parts tune` looks for better ones."""
