@@ -3,6 +3,7 @@
 import json
 import math
 import time
+from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -107,14 +108,16 @@ def hetpipe_speed(bed, spec, plan):
 
 
 def weights_crossing(plan):
-    """The weights of all workers whose server is on another node. Each travels once a wave in each direction."""
-    return sum(
-        max(0, min(stage.span[1], stop) - max(stage.span[0], start))
-        for stage in plan.stages
-        for server in plan.servers
-        if server.node != stage.node
-        for start, stop in server.shard
-    )
+    """Over all nodes: the weights that a node trains and another one serves. Each travels once a wave in each
+    direction, since the workers of a node share their push and their pull."""
+    shards = [(server.node, span) for server in plan.servers for span in server.shard]
+    edges = sorted({edge for span in (*(s.span for s in plan.stages), *(span for _, span in shards)) for edge in span})
+    crossing = 0
+    for start, stop in pairwise(edges):
+        trainers = {stage.node for stage in plan.stages if stage.span[0] <= start < stage.span[1]}
+        servers = {node for node, span in shards if span[0] <= start < span[1]}
+        crossing += (stop - start) * len(trainers - servers) if servers else 0
+    return crossing
 
 
 def hetpipe_lesson(bed, spec, plan):

@@ -122,10 +122,10 @@ def test_tuning_ends_at_the_best_settings_that_diloco_allows():
     assert best.delay < best.period // 2 < 16
 
 
-def test_only_weights_whose_server_is_elsewhere_count_as_crossing():
+def test_a_weight_whose_server_is_elsewhere_crosses_once_for_each_node():
     stages = [SimpleNamespace(node=node, span=span) for node, span in (("a", (0, 10)), ("b", (0, 4)), ("a", (4, 10)))]
     servers = [SimpleNamespace(node="a", shard=[(0, 3), (8, 10)]), SimpleNamespace(node="b", shard=[(3, 8)])]
-    assert weights_crossing(SimpleNamespace(stages=stages, servers=servers)) == 5 + 3 + 4
+    assert weights_crossing(SimpleNamespace(stages=stages, servers=servers)) == 5 + 3
 
 
 @needs_namespaces
