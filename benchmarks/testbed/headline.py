@@ -6,6 +6,7 @@ Speeds need a quiet machine, and take turns. Curves are against samples, so they
 import math
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import product
 from statistics import median
 
 from benchmarks.testbed.curves import SEEDS, samples_to
@@ -22,10 +23,11 @@ ON_FAST_LINKS = (Peer(LOCAL_SGD, period=8), Peer(ACCUMULATING, period=8), Peer(D
 LINK_BOUND = (DDP, FP16)
 """On slow links the links set their pace, and not the machine, so one turn is enough."""
 STEPS = (
-    *((setting, model) for model in TO_TARGET for setting in ("curves", "slow")),
-    *(("curves", model) for model in FINE_TUNED),
-    *((setting, model) for setting in ("slower", "fast") for model in MODELS),
+    *((model, settings) for model in TO_TARGET for settings in (None, ("slow",))),
+    *((model, None) for model in FINE_TUNED),
+    *((model, ("slower", "fast")) for model in MODELS),
 )
+"""A task, and the links on which it is timed, or None for its curves. Links of one step share each turn's limit."""
 
 
 def turns_of(contender, setting, turns):
@@ -49,8 +51,9 @@ def hetpipe_length(workload):
     return 1 if math.isfinite(needed) else 2
 
 
-def measure_speeds(workload, setting, turns):
-    for turn in range(turns):
+def measure_speeds(workload, settings, turns):
+    _ = workload.slow, workload.profile  # so that these do not part the runs of a turn
+    for turn, setting in product(range(turns), settings):
         for contender in contenders(workload.model, setting):
             if turn in turns_of(contender, setting, turns):
                 workload.speed(contender, setting, turn)
@@ -75,12 +78,12 @@ def measure_curves(workload, lanes):
 
 def measure(workloads, parts, turns, lanes, tell):
     """`parts` holds `speeds`, `curves` or both."""
-    for setting, model in STEPS:
-        workload = workloads.get(model)
-        if workload is None or ("curves" if setting == "curves" else "speeds") not in parts:
+    for model, settings in STEPS:
+        if (workload := workloads.get(model)) is None:
             continue
-        if setting == "curves":
+        if settings is None and "curves" in parts:
             measure_curves(workload, lanes)
-        elif workload.emulated or setting == "slow":
-            measure_speeds(workload, setting, turns)
-        tell(f"{model}: {'curves' if setting == 'curves' else f'speeds on {setting} links'}")
+            tell(f"{model}: curves")
+        elif settings and "speeds" in parts and (workload.emulated or "slow" in settings):
+            measure_speeds(workload, settings, turns)
+            tell(f"{model}: speeds on {' and '.join(settings)} links")

@@ -65,7 +65,7 @@ class Workload:
     def profile(self):
         return Profile.model_validate(self.of_hetpipe(["profile"], lambda: profile_of(self.bed).to_json()))
 
-    def speeds_alone(self, turn=0):
+    def speeds_alone(self, turn="calibration"):
         return self.of_peers(["alone", turn], lambda: run_ranks(self.bed, data_parallel.alone))
 
     @cached_property
