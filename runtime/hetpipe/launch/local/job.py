@@ -19,10 +19,10 @@ from hetpipe.checkpoint.locations import Location, locate, write_bytes
 from hetpipe.checkpoint.logs import bounded
 from hetpipe.checkpoint.names import LOGS, MODEL_FILE
 from hetpipe.launch.local.display import Display
-from hetpipe.launch.local.launcher import LocalAttempt, cards_of
 from hetpipe.launch.local.planning import plan_locally
 from hetpipe.launch.local.resuming import find_resume_point
 from hetpipe.launch.local.stopping import StopRequests, checkpoint_patience
+from hetpipe.launch.local.supervisor import Supervisor
 from hetpipe.launch.local.trace import write_trace
 from hetpipe.reporting.terminal import print_plan
 from hetpipe.reporting.trackers.setup import check_trackers
@@ -54,11 +54,12 @@ def run_job(job: Job, out: str | Path, nodes: Path | None, profile: Path | None,
             print("The model is as in an earlier run, so it was not measured again.")
         print_plan(plan)
         print("\nResuming from a checkpoint." if earlier else "", flush=True)
-        attempt = LocalAttempt(
+        display = Display(console, plan.explanation.notes if plan.explanation else [])
+        supervisor = Supervisor(
             spec,
-            plan,
+            planned,
             local_folder,
-            cards_of(spec, plan),
+            display.say,
             job=name,
             namespace=job.metadata.namespace or "",
             owner=owner,
@@ -66,14 +67,13 @@ def run_job(job: Job, out: str | Path, nodes: Path | None, profile: Path | None,
             resume_dir=resume_dir and str(resume_dir),
             trace_dir=trace and timelines,
         )
-        notes = plan.explanation.notes if plan.explanation else []
-        with requests.catching_signals(), attempt, Display(console, notes) as display:
-            outcome = _watch(attempt, display, requests)
+        with requests.catching_signals(), supervisor, display:
+            outcome = _watch(supervisor, display, requests)
         if folder != local_folder:
             _upload_logs(local_folder, folder)
         if trace:
-            write_trace(plan, Path(timelines), trace)
-        progress, saved = attempt.progress, attempt.progress.checkpoint_samples
+            write_trace(supervisor.plan_of_all_workers, Path(timelines), trace)
+        progress, saved = supervisor.progress, supervisor.progress.checkpoint_samples
         resumes = f"The same command resumes after {saved:,} samples." if saved else None
         if outcome is None or outcome.reason == "Stopped":
             print(f"Stopped. {resumes}" if resumes else "Stopped before a checkpoint.")
@@ -137,15 +137,15 @@ def _upload_logs(local_folder: Path, folder: Location) -> None:
             write_bytes(folder / LOGS / log.name, bounded(log.read_bytes()))
 
 
-def _watch(attempt: LocalAttempt, display: Display, requests: StopRequests) -> Outcome | None:
-    """The attempt's outcome, or None if the user would not wait for it."""
-    patience, stopping = checkpoint_patience(attempt.attempt.plan), False
-    while (outcome := attempt.poll(0.1)) is None and not requests.out_of_patience(patience):
-        display.show(attempt.progress)
+def _watch(supervisor: Supervisor, display: Display, requests: StopRequests) -> Outcome | None:
+    """The job's outcome, or None if the user would not wait for it."""
+    patience, stopping = checkpoint_patience(supervisor.attempt.plan), False
+    while (outcome := supervisor.poll(0.1)) is None and not requests.out_of_patience(patience):
+        display.show(supervisor.progress)
         requests.check_output()
         if requests.first_signal and not stopping:
             stopping = True
-            attempt.stop()
+            supervisor.stop()
             display.say("Stopping after a checkpoint. Press Ctrl-C to stop without one.")
-    display.show(attempt.progress)
+    display.show(supervisor.progress)
     return outcome

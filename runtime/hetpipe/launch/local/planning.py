@@ -10,15 +10,18 @@ from hetpipe.launch.local.child import Child
 from hetpipe.launch.local.resuming import ResumePoint
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.formats.attempt import Outcome
-from hetpipe_core.formats.plan import Plan
+from hetpipe_core.formats.plan import Plan, keep_rule
 from hetpipe_core.formats.profile import Division, Profile
+from hetpipe_core.gpus import Inventory, read_inventory
 
 PROFILER = "profiler"
 
 
 class Planned(NamedTuple):
     plan: Plan
-    from_cache: bool
+    inventory: Inventory
+    profile: Profile
+    from_cache: bool = False
     """Whether an earlier run's profile served, so that nothing was measured."""
 
 
@@ -46,20 +49,21 @@ def _plan(spec: JobSpec, nodes: Path | None, profile: Path | None, earlier: Resu
     # Only this process needs the planner and the profiler, which take long to import.
     from hetpipe.launch.local.inputs import plan_here, this_machine
     from hetpipe.launch.local.profile_cache import ProfileCache
-    from hetpipe_core.gpus import read_inventory
     from hetpipe_core.planner import load_profile, make_plan
 
     earlier = earlier or ResumePoint(samples_per_step=None, division=None, pinned=None)
     inventory = read_inventory(nodes, spec) if nodes else this_machine(spec)
-    cache = ProfileCache()
+    cache, ruled = ProfileCache(), keep_rule(spec, earlier.rule)
+    profiles = [load_profile(profile)] if profile else []
 
-    def measure(spec: JobSpec, division: Division | None) -> Profile:
-        return cache.measure(spec, division or earlier.division)
+    def measure(_: JobSpec, division: Division | None) -> Profile:
+        profiles.append(cache.measure(spec, division or earlier.division))
+        return profiles[-1]
 
     if profile:
-        plan = make_plan(spec, inventory, load_profile(profile), samples_per_step=earlier.samples_per_step)
+        plan = make_plan(ruled, inventory, profiles[0], samples_per_step=earlier.samples_per_step)
     else:
-        plan = plan_here(spec, inventory, measure, samples_per_step=earlier.samples_per_step)
+        plan = plan_here(ruled, inventory, measure, samples_per_step=earlier.samples_per_step)
     if earlier.pinned:
         plan = earlier.pinned.choose(spec, plan)
-    return Planned(plan, from_cache=profile is None and not cache.measured)
+    return Planned(plan, inventory, profiles[-1], from_cache=profile is None and not cache.measured)

@@ -10,7 +10,7 @@ from hetpipe.checkpoint.reader import Damaged, read_state
 from hetpipe.reporting.settings import SPEC_FILE, settings_of
 from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
-from hetpipe_core.formats.plan import Plan, read_plan
+from hetpipe_core.formats.plan import MergeRule, Plan, read_plan
 from hetpipe_core.formats.profile import Division
 
 PLANNED_FIELDS = ("batchSize", "precision", "frozenPrecision", "clipNorm", "devices", "plan", "sync")
@@ -46,6 +46,7 @@ class ResumePoint:
     division: Division | None
     """The division into layers to profile with. None leaves the choice to the profiler."""
     pinned: PinnedPlan | None
+    rule: MergeRule | None = None
 
 
 def find_resume_point(checkpoints: list[Location]) -> ResumePoint | None:
@@ -60,7 +61,7 @@ def find_resume_point(checkpoints: list[Location]) -> ResumePoint | None:
         was_cut = any(len(worker.last_layers) > 1 for worker in state.layout)
         division: Division | None = "operators" if was_cut and state.division == "operators" else None
         pinned = _stored_plan(path.parent.parent, state.layout) if state.optimizer_extras else None
-        return ResumePoint(state.samples_per_step, division, pinned)
+        return ResumePoint(state.samples_per_step, division, pinned, state.rule)
     return None
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hetpipe.checkpoint.files import replacing
-from hetpipe_core.formats.attempt import stage_ids
+from hetpipe_core.formats.attempt import stage_ids, stage_plan
 from hetpipe_core.formats.plan import Plan
 
 
@@ -19,8 +19,8 @@ def write_trace(plan: Plan, timelines: Path, path: Path) -> None:
 
 
 def _events(plan: Plan, timelines: Path) -> Iterator[dict[str, Any]]:
-    for number, me in enumerate(stage_ids(plan), start=len(plan.workers) + 1):
-        stage = plan.workers[me.worker].stages[me.stage]
+    for number, me in enumerate(stage_ids(plan), start=max(plan.workers_by_number) + 2):
+        stage = stage_plan(plan, me)
         track = {"pid": me.worker + 1, "tid": number}
         name = f"stage {me.stage}: {stage.product or plan.device_kind} on {stage.node}"
         yield {"ph": "M", "name": "process_name", **track, "args": {"name": f"worker {me.worker}"}}

@@ -1,0 +1,1 @@
+"""What losses and slow cards cost a job under `hetpipe run`, on emulated cards."""
