@@ -74,8 +74,10 @@ def _cause(situation: Situation, names: list[str]) -> tuple[str, str, str]:
         return culprit or names[0], "stopped", "it was told to stop"
     outcomes = [situation.ended[name] for name in names if name in situation.ended]
     first = first_cause(outcomes)
-    if first and first.reason in ("Crashed", "UnusableDevice"):
-        return first.process, "lost" if first.reason == "Crashed" else "unusable", first.message
+    if first and first.reason == "UnusableDevice":
+        return first.process, "unusable", first.message
+    if first and (first.reason == "Crashed" or first.culprit == first.process):  # the latter has stalled
+        return first.process, "lost", first.message
     if departure and not any(each.process == culprit and each.reason == "Stopped" for each in outcomes):
         return culprit or names[0], "lost", departure.message or "it stopped answering"
     if first is None or first.reason == "Stopped":

@@ -254,7 +254,7 @@ def _circumstances(situation: Situation, state: PolicyState) -> str:
     facts = (
         state.revision,
         situation.most_devices,
-        situation.wanted and sorted(map(str, situation.wanted)),
+        None if situation.wanted is None else sorted(str(card) for card in situation.wanted),
         situation.profile and sorted(situation.profile.seconds),
         sorted((entry.node, str(entry.resource), entry.free) for entry in inventory.gpus if entry.free),
         sorted((host.node, host.cpu_millis // 1000) for host in inventory.hosts if on_cpus and host.takes_stages),

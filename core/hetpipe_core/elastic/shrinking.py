@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from itertools import pairwise
 
 from hetpipe_core.elastic.situation import Workers, stage_names
 from hetpipe_core.formats.plan import Plan, ServerPlan, StagePlan, WorkerPlan
+from hetpipe_core.wsp.narrowing import narrowed
 
 
 def cheapest_workers(
@@ -47,25 +47,7 @@ def _speed(number: int, worker: WorkerPlan, slowdowns: Mapping[str, float]) -> f
 
 
 def remainder(plan: Plan, workers: Workers, servers: dict[int, ServerPlan]) -> Plan:
-    """The plan for these of its members. Each worker keeps its batch size, which is known to fit."""
+    """The plan for these of its members. A server goes with the last stage of its node."""
     nodes = {stage.node for worker in workers.values() for stage in worker.stages}
-    servers = {number: server for number, server in servers.items() if number == 0 or server.node in nodes}
-    if servers.keys() != plan.servers_by_number.keys():
-        edges = [plan.trainable_values * place // len(servers) for place in range(len(servers) + 1)]
-        shards = [[(start, end)] if end > start else [] for start, end in pairwise(edges)]
-        servers = {n: servers[n].model_copy(update={"shard": shard}) for n, shard in zip(servers, shards, strict=True)}
-    joint_batch = sum(worker.batch_size for worker in workers.values())
-    if plan.sync.mode == "synchronous":
-        sync = {"wave_length": max(math.ceil(plan.sync.samples_per_wave / joint_batch), plan.in_flight)}
-    else:
-        sync = {"samples_per_wave": joint_batch * plan.sync.wave_length}
-    share = joint_batch / sum(worker.batch_size for worker in plan.workers)
-    return plan.model_copy(
-        update={
-            "workers": [worker.model_copy(update={"number": number}) for number, worker in workers.items()],
-            "servers": [server.model_copy(update={"number": number}) for number, server in servers.items()],
-            "sync": plan.sync.model_copy(update=sync),
-            "samples_per_second": plan.samples_per_second * share,
-            "explanation": None,
-        }
-    )
+    needed = {number: server for number, server in servers.items() if number == 0 or server.node in nodes}
+    return narrowed(plan, workers, needed, {})

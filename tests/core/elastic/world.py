@@ -93,7 +93,8 @@ class World:
         assert (plan.in_flight, plan.division) == (first.in_flight, first.division)
         assert (plan.sync.mode, plan.sync.rule) == (first.sync.mode, first.sync.rule)
         room = plan.sync.wave_length * sum(worker.batch_size for worker in plan.workers)
-        assert plan.sync.wave_length >= plan.in_flight and plan.sync.samples_per_wave <= room
+        assert plan.sync.samples_per_wave <= room
+        assert plan.sync.mode == "synchronous" or plan.sync.wave_length >= plan.in_flight
         assert plan.sync.samples_per_wave == (room if plan.sync.mode == "wsp" else self.step_samples())
         spans = sorted(span for server in plan.servers for span in server.shard)
         assert all(a[1] == b[0] for a, b in pairwise([(0, 0), *spans, (plan.trainable_values, 0)]))
