@@ -87,7 +87,7 @@ class Supervisor:
         self._state = elastic.begin_attempt(plan, time.monotonic(), earlier)
         self._deciding: Future[PolicyDecision] | None = None
         self._asked_about: object = ([], [], [])
-        self._ask_again_at: float | None = None
+        self._ask_again_at: float | None = time.monotonic() if self._state.troubles else None
         self._next_plan: Plan | None = None
         """Set while the attempt stops to make way for it."""
         self._known_workers = set(plan.workers_by_number)
@@ -105,10 +105,20 @@ class Supervisor:
             count = f"{self.failures} of {self._spec.backoff_limit}"
             self._say(f"warning: {_with_stack(outcome)}\nRestarting from {where} (restart {count}).")
         self.attempt.__exit__()
-        plan = self._next_plan if self._next_plan and not self._has_pinned_cuts() else self._planned.plan
-        self._begin(plan, self._state)
+        self._begin(self._plan_for_restart(), self._state)
         self.attempt.__enter__()
         return None
+
+    def _plan_for_restart(self) -> Plan:
+        """The first plan would bring back the cards that are left out, and a dead one fails the whole start."""
+        if self._next_plan and not self._has_pinned_cuts():
+            return self._next_plan
+        plan, now = self.attempt.plan, time.monotonic()
+        if len(plan.stages) < self._spec.devices.min or all(now >= each.until for each in self._state.troubles):
+            return self._planned.plan
+        workers = [worker.model_copy(update={"number": None}) for worker in plan.workers]
+        servers = [server.model_copy(update={"number": None}) for server in plan.servers]
+        return plan.model_copy(update={"workers": workers, "servers": servers})
 
     def _count_failure(self) -> bool:
         """Whether the job may go on."""

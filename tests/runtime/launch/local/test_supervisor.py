@@ -8,7 +8,7 @@ from hetpipe_core.elastic import PolicyTimes
 from hetpipe_core.formats.attempt import process_names
 from tests.runtime.supervised import Supervised, counting_spec, miscounts, planned_on, train_to_an_end
 
-QUICK = PolicyTimes(settle=0.1, slow=0.5, back_off=2)
+QUICK = PolicyTimes(settle=0.1, slow=0.5, back_off=5)
 SPEC = counting_spec(2, 2, checkpoint={"everySeconds": 1}, backoffLimit=1)
 
 
@@ -76,14 +76,18 @@ def test_a_frozen_stage_is_ended_and_a_stopped_one_returns(planned, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_job_shrinks_by_a_card_that_keeps_failing_and_grows_again_after_its_back_off(planned, tmp_path):
+def test_a_card_that_keeps_failing_stays_out_through_a_restart_and_returns_after_its_back_off(planned, tmp_path):
     with Supervised(SPEC, planned, tmp_path, QUICK) as job:
         job.run_waves(2)
         for victim in ("stage-1-0", "stage-2-0", "stage-3-0"):
             job.run_until(lambda victim=victim: victim in job.attempt.children)
             job.signal(victim, signal.SIGKILL)
         job.run_until(lambda: len(job.attempt.plan.workers) == 1)
-        assert any("is left out for 2 s" in line for line in job.said)
+        assert any("is left out for 5 s" in line for line in job.said)
+        first = job.attempt
+        job.signal("server-0", signal.SIGKILL)
+        job.run_until(lambda: job.attempt is not first)
+        assert len(job.attempt.plan.stages) < 4
         job.run_until(job.is_whole)
         assert_no_sample_left_out(job, planned, tmp_path)
 
