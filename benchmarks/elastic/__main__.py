@@ -9,6 +9,7 @@ from pathlib import Path
 
 from benchmarks.elastic.costs import failures_every_minute, killed_worker, slow_worker
 from benchmarks.elastic.soak import soak
+from hetpipe.launch.local import fork_server
 
 PARTS = {"kill": killed_worker, "failures": failures_every_minute, "slow": slow_worker, "soak": soak}
 
@@ -24,7 +25,10 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.parts) - PARTS.keys():
         parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
-    for name in options.parts or ["kill", "slow", "failures"]:
+    parts = options.parts or ["kill", "slow", "failures"]
+    if "failures" in parts:
+        fork_server.PRELOAD.append("benchmarks.elastic.preload")
+    for name in parts:
         with tempfile.TemporaryDirectory() as scratch:
             PARTS[name](Path(options.keep or scratch, name), options)
 
