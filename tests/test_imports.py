@@ -16,8 +16,8 @@ ORDERS = {
         merging protocol transport checkpoint reporting stage server coordinator profiling launch examples cli
         process pods gpu_check""",
     "hetpipe.splitting": "interface refusal objective side_effects layer_map graph export blocks cut checks run",
-    "hetpipe_operator": """labels settings kube job builders profiling scheduling attempts edits lifetime publishing
-        reconcile metrics job_watch controller""",
+    "hetpipe_operator": """labels settings kube job builders profiling scheduling attempts elastic edits lifetime
+        publishing reconcile metrics job_watch controller""",
 }
 
 

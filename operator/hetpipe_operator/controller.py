@@ -22,7 +22,7 @@ from hetpipe_operator.kube.workqueue import Key, Priority, WorkQueue
 from hetpipe_operator.metrics import Metrics
 from hetpipe_operator.reconcile import reconcile
 from hetpipe_operator.scheduling.holders import ClaimUsage, PodUsage, Reservation
-from hetpipe_operator.scheduling.queue import Rank
+from hetpipe_operator.scheduling.tickets import Rank
 from hetpipe_operator.scheduling.world import World
 
 log = logging.getLogger(__name__)
@@ -68,7 +68,7 @@ class Controller:
         self._namespaces = namespaces
         # The head of the queue is read first, so that it can start before the rest is read.
         changed = [key for key in {*found, *self._versions} if key in self._listed or key not in found]
-        for key in sorted(changed, key=lambda key: ranks.get(key, (math.inf, "", key))):
+        for key in sorted(changed, key=lambda key: ranks.get(key, Rank(True, math.inf, 0, "", key))):
             self._work.add(key, self._lane(key, Priority.SWEEP))
 
     def job_changed(self, key: Key, version: str | None) -> None:
@@ -94,20 +94,21 @@ class Controller:
             if self._nodes_changed:
                 self._nodes_changed = False
                 for key in list(self._pending):
-                    self._work.add(key, Priority.SWEEP)
+                    self._work.add(key, self._lane(key, Priority.SWEEP))
 
     def _take_over(self, key: Key, raw: Object) -> Rank | None:
-        """Restores the job's reservation. Returns its rank if it may be in the queue."""
+        """Restores the job's reservation. Returns its rank if it may be in the queue, or may give cards back."""
         self._versions[key], self._listed[key] = raw["metadata"]["resourceVersion"], raw
         try:
             status = JobStatus.model_validate(raw.get("status") or {})
         except ValidationError:
             return None  # its reconcile reports this
         self._world.cluster.reserve(key, Reservation.of(raw, status.attempt))
-        if status.phase not in ("Pending", "Profiling", "Restarting"):
+        elastic = status.attempt and status.attempt.roster and status.attempt.state != "Over"
+        if status.phase not in ("Pending", "Profiling", "Restarting") and not elastic:
             return None
         priority = status.queue.priority if status.queue else math.inf
-        return -priority, raw["metadata"]["creationTimestamp"], key
+        return Rank(False, -priority, 0, raw["metadata"]["creationTimestamp"], key)
 
     def _lane(self, key: Key, otherwise: Priority) -> Priority:
         return Priority.UNDER_WAY if self._world.cluster.is_reserved(key) else otherwise
@@ -144,13 +145,15 @@ class Controller:
         job, stored = reconcile(JobView.of(raw), self._world, self._notes.setdefault(key, Notes(uid)))
         self._versions[key] = stored["metadata"]["resourceVersion"]
         self._metrics.jobs.record(key, job.status)
-        (self._pending.add if job.status.phase == "Pending" else self._pending.discard)(key)
+        wants_cards = job.status.phase == "Pending" or (job.status.phase == "Running" and job.queued)
+        (self._pending.add if wants_cards else self._pending.discard)(key)
         if job.finished:
             self._notes[key] = Notes(uid)
         return job.again_in
 
     def _forget(self, key: Key) -> None:
         self._world.queue.leave(key)
+        self._world.queue.lend(key, None)
         self._world.cluster.reserve(key, None)
         self._metrics.jobs.forget(key)
         for remembered in (self._notes, self._versions, self._listed):

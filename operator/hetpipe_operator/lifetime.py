@@ -11,7 +11,7 @@ from hetpipe_operator.job.view import JobView
 def suspend(job: JobView, notes: Notes) -> Decision:
     """Stops the attempt, and forgets which nodes and cards gave trouble."""
     notes.avoided.clear()
-    decision = endings.stop(job) + update(start_time=None, setbacks=0, left_out=[])
+    decision = endings.stop(job) + update(start_time=None, setbacks=0, left_out=[], next_cards=None)
     if job.state == "Over":
         message = "The job holds no GPUs. Set spec.suspend to false to go on"
         return decision + enter("Suspended", message) + condition("Suspended", True, "Suspended")

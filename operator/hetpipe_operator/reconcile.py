@@ -13,6 +13,7 @@ from hetpipe_core.kube_api import TRANSIENT, Object
 from hetpipe_operator import edits, lifetime, publishing
 from hetpipe_operator.attempts import draining, launch, profile_round, training
 from hetpipe_operator.attempts.orders import load_orders, orders_lost
+from hetpipe_operator.elastic import display, joiners, leavers, losses, observation, probes, resizing, rosters
 from hetpipe_operator.job import endings
 from hetpipe_operator.job.decision import Decision, enter
 from hetpipe_operator.job.notes import Notes
@@ -21,6 +22,7 @@ from hetpipe_operator.kube.lease import NotLeader
 from hetpipe_operator.scheduling import admission, autoscaling
 from hetpipe_operator.scheduling.gate import Gate
 from hetpipe_operator.scheduling.holders import Reservation
+from hetpipe_operator.scheduling.sharing import Lender
 from hetpipe_operator.scheduling.world import World
 
 
@@ -63,7 +65,10 @@ def _advance(job: JobView, world: World, notes: Notes, gate: Gate) -> JobView:
     extended = isinstance(orders, Attempt) and edits.length(orders.spec) != edits.length(job.spec)
     if state == "Launched" and job.attempt.step == "Training" and not extended:
         attempt = orders if isinstance(orders, Attempt) else None
-        job = _apply(job, training.watch(job, attempt, api, cluster, cache, settings, notes))
+        if attempt and job.attempt.roster and job.status.phase == "Running":
+            job = _supervise(job, attempt, world, notes, gate)
+        else:
+            job = _apply(job, training.watch(job, attempt, world, notes))
     if state == "Launched" and isinstance(orders, Probing):
         job = _apply(job, profile_round.watch(job, orders, api, cluster, cache, settings, notes))
     if job.under_way:
@@ -86,6 +91,28 @@ def _advance(job: JobView, world: World, notes: Notes, gate: Gate) -> JobView:
     return job
 
 
+def _supervise(job: JobView, orders: Attempt, world: World, notes: Notes, gate: Gate) -> JobView:
+    """For an elastic attempt that trains: follows the stored roster, and then makes at most one new one."""
+    seen = observation.observe(job, orders, world, notes)
+    if not seen.goes_on:
+        return _apply(job, training.watch(job, orders, world, notes, seen.suspects(job)))
+    job = _apply(job, rosters.send(job, seen, world.settings))
+    job = _apply(job, joiners.launch(job, seen, world, notes))
+    job = _apply(job, leavers.keep_logs(job, seen, world))
+    job = _apply(job, leavers.release(job, seen, world, notes))
+    job = _apply(job, leavers.remove_unused_orders(job, seen, world))
+    job = _apply(job, display.note_changes(job, seen, world.settings))
+    job = _apply(job, probes.watch(job, seen, world, notes))
+    job = _apply(job, losses.drop(job, seen.after(job, notes), world, notes))
+    job = _apply(job, display.show_members(job, seen.after(job, notes)))
+    job = _apply(job, display.show_progress(job, seen, world.settings))
+    if not job.spec.suspend:
+        job = _apply(job, resizing.resize(job, seen.after(job, notes), world, notes, gate))
+    if job.under_way:
+        job = _apply(job, losses.check_minimum(job, seen.after(job, notes), world.settings, notes))
+    return job
+
+
 def _apply(job: JobView, decision: Decision) -> JobView:
     job = job.after(decision)
     return job.after(endings.interrupt(job, decision.cause)) if decision.cause else job
@@ -103,5 +130,6 @@ def _update_bookkeeping(job: JobView, world: World, notes: Notes) -> None:
     with world.cluster.lock:
         if not job.queued:
             world.queue.leave(job.key)
+        world.queue.lend(job.key, Lender.of(job, notes.withheld))
         # An attempt that has just ended keeps its GPUs until the job is back in the queue, so that none overtakes it.
         world.cluster.reserve(job.key, Reservation.of(job.raw, new) or Reservation.of(job.raw, old))

@@ -22,6 +22,8 @@ def send_and_die(self, method, at, query=None, body=None, **options):
         reply = send(self, method, at, query, body, **options)
         status = body.get("status", {})
         step = [status.get("phase"), *map(status.get("attempt", {}).get, ("number", "step", "state"))] if status else ""
+        if roster := status.get("attempt", {}).get("roster"):
+            step += [roster["revision"], *(len(roster[key]) for key in ("unlaunched", "joining", "leaving"))]
         write = f"{method} {at} {body.get('metadata', {}).get('name')} {step}\n"
         if write not in writes.read_text():
             with writes.open("a") as file:

@@ -10,11 +10,13 @@ from contextlib import suppress
 from datetime import datetime, timezone
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from hetpipe_core.formats.attempt import HTTP_PORT, Outcome, Progress
+from hetpipe_core.formats.attempt import HTTP_PORT, Outcome, Progress, read_attempt
 from hetpipe_core.formats.probing import LINK_PATH, PROFILE_PATH, LinkReport, read_probing
 from hetpipe_core.formats.profile import CPU
+from hetpipe_core.formats.roster import ROSTER_PATH
 from hetpipe_operator import labels
 from tests.apiserver import Refused
+from tests.operator.coordinator import StandInCoordinator
 from tests.operator.models import in_division, report
 
 _numbers = itertools.count(2)
@@ -33,6 +35,15 @@ def label(pod, key):
     return pod["metadata"].get("labels", {}).get(key)
 
 
+def attempt_of(pod):
+    return label(pod, labels.JOB_UID), label(pod, labels.ATTEMPT)
+
+
+def is_running(pod):
+    main = next(iter(pod["status"].get("containerStatuses", ())), {})
+    return "running" in main.get("state", {}) and not main["restartCount"]
+
+
 def planned_node(pod):
     affinity = pod["spec"]["affinity"]["nodeAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"]
     return affinity["nodeSelectorTerms"][0]["matchFields"][-1]["values"][0]
@@ -45,6 +56,8 @@ class Kubelet:
         self.server, self.namespace = server, namespace
         self.starts = lambda pod: True
         self.removes = lambda pod: True
+        self.exits = lambda pod: True
+        """Whether a process that has departed from an elastic attempt ends."""
         self.report = lambda probe, spec: report(probe.product or CPU, spec.batch_size, spec.args.get("layer_mib", 1))
         self.divides = lambda asked, probe: "operators"
         """The division that a profile pod gives. With "blocks" the model has half as many layers."""
@@ -53,6 +66,8 @@ class Kubelet:
         self.image_id = "registry.example/image@sha256:1111"
         self.seen = {}
         """Every pod that there has been, by UID."""
+        self.coordinators = {}
+        """Of elastic attempts, by the job's UID and the attempt's number."""
         self._listeners = {}
         self._stopped = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -119,7 +134,9 @@ class Kubelet:
         if label(pod, labels.ROLE) == "stage":
             return
         probing = None if process.startswith("server") else read_probing(self.orders(pod))
-        kubelet = self
+        kubelet, coordinator = self, None
+        if process == "server-0" and (orders := self.orders(pod)).get("elastic"):
+            coordinator = self.coordinators[attempt_of(pod)] = StandInCoordinator(read_attempt(orders))
 
         class Handler(BaseHTTPRequestHandler):
             def do_GET(self):
@@ -128,11 +145,18 @@ class Kubelet:
                     answer = in_division(answer, kubelet.divides(probing.division, probing.probes[process]))
                 elif self.path.startswith(LINK_PATH):
                     answer = kubelet.link(probing.link_nodes[process])
+                elif coordinator and kubelet.progress:
+                    answer = kubelet.progress.model_copy(update={"membership": coordinator.membership()})
                 else:
                     answer = kubelet.progress
                 self.send_response(200 if answer else 503)
                 self.end_headers()
                 self.wfile.write(answer.model_dump_json().encode() if answer else b"")
+
+            def do_POST(self):
+                document = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+                self.send_response(coordinator.take(self.headers, document) if self.path == ROSTER_PATH else 404)
+                self.end_headers()
 
             def log_message(self, *arguments):
                 pass
@@ -150,7 +174,12 @@ class Kubelet:
 
     def _run(self):
         while not self._stopped.wait(0.1):
-            for pod in self.server.request("GET", f"{self.at()}?labelSelector={labels.ROLE}")["items"]:
+            pods = self.server.request("GET", f"{self.at()}?labelSelector={labels.ROLE}")["items"]
+            for attempt, coordinator in list(self.coordinators.items()):
+                coordinator.admit(
+                    {label(p, labels.PROCESS) for p in pods if attempt_of(p) == attempt and is_running(p)}
+                )
+            for pod in pods:
                 self.seen[pod["metadata"]["uid"]] = pod
                 with suppress(Refused):  # the pod changed meanwhile
                     self._tend(pod)
@@ -164,6 +193,12 @@ class Kubelet:
                 self.start(pod)
         elif pod["spec"].get("activeDeadlineSeconds") == 1 and pod["status"]["phase"] == "Running":
             self.set_status(pod, phase="Failed", reason="DeadlineExceeded")
+        elif is_running(pod) and self._has_departed(pod) and self.exits(pod):
+            self.end(pod, "Stopped")
+
+    def _has_departed(self, pod):
+        coordinator = self.coordinators.get(attempt_of(pod))
+        return coordinator is not None and label(pod, labels.PROCESS) in coordinator.departed
 
 
 class Listener(ThreadingHTTPServer):

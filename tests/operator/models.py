@@ -1,7 +1,8 @@
 """Nodes, jobs and profiles for tests that train nothing."""
 
 from hetpipe_core.formats.probing import Report, own_formats
-from hetpipe_core.formats.profile import Layer, Profile
+from hetpipe_core.formats.profile import CPU, Layer, Profile
+from hetpipe_core.formats.roster import ROSTER_VERSION
 
 GPU = "nvidia.com/gpu"
 MIB = 2**20
@@ -28,13 +29,20 @@ def foreign_pod(name, node, gpus=0):
 
 
 def report(product, batch_size=8, layer_mib=1, **fields):
-    """Six equal layers that compute for so long that every further card helps."""
+    """Six equal layers that compute for so long that every further card helps. Its image keeps a job's size."""
     layers = [
         Layer(name=f"layer{i}", inputs=[f"layer{i - 1}"] * (i > 0), parameter_bytes=layer_mib * MIB, output_bytes=1024)
         for i in range(6)
     ]
     profile = Profile(model="test", layers=layers, seconds={product: {batch_size: [(0.1, 0.2)] * 6}}, samples=8000)
-    return Report(**{"formats": own_formats(), "product": product, "profile": profile} | fields)
+    formats = own_formats().model_copy(update={"roster": None})
+    return Report(**{"formats": formats, "product": product, "profile": profile} | fields)
+
+
+def elastic_report(probe, spec):
+    """From an image that takes rosters."""
+    formats = own_formats().model_copy(update={"roster": ROSTER_VERSION})
+    return report(probe.product or CPU, spec.batch_size, spec.args.get("layer_mib", 1), formats=formats)
 
 
 def in_division(answer, division):

@@ -784,11 +784,11 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
               workers:
-                description: The number of workers in the newest plan. Unset while the job is suspended or pending.
+                description: The number of workers that train, or are planned to. Unset while the job is suspended or pending.
                 type: integer
                 format: int64
               gpus:
-                description: The number of GPUs in the newest plan. Unset while the job is suspended or pending.
+                description: The number of GPUs that those workers have. Unset while the job is suspended or pending.
                 type: integer
                 format: int64
               progress:
@@ -851,7 +851,8 @@ spec:
                 type: object
                 properties:
                   workers:
-                    description: 'A line for each worker, up to 16: its batch size, and each stage''s layers, node and card.'
+                    description: 'A line for each worker, up to 16: its batch size, each stage''s layers, node and card, and
+                      what is amiss.'
                     type: array
                     items:
                       type: string
@@ -882,6 +883,21 @@ spec:
                     type: string
                   division:
                     description: 'How the model is divided into layers: into `blocks` or `operators`. Unset, into operators.'
+                    type: string
+                  merge:
+                    description: How the servers merge the workers' updates. Later plans keep it. Unset, it is as in release
+                      1.
+                    enum:
+                    - isotropic
+                    - average
+                    - sum
+                    type: string
+                  compression:
+                    description: How those updates are rounded on their way. Later plans keep it. Unset, they are not.
+                    enum:
+                    - int4
+                    - int8
+                    - none
                     type: string
               attempt:
                 description: The newest set of pods.
@@ -923,7 +939,7 @@ spec:
                     description: What is set aside for it. No other job is planned onto this.
                     type: array
                     items:
-                      required:
+                      required: &id001
                       - node
                       - requests
                       type: object
@@ -972,6 +988,137 @@ spec:
                   workloadUid:
                     description: The Kueue Workload under whose admission it runs.
                     type: string
+                  roster:
+                    description: Its changing members. Unset, it has a fixed size.
+                    type: object
+                    properties:
+                      revision:
+                        description: Rises each time that the operator changes the members.
+                        type: integer
+                        format: int64
+                      seen:
+                        description: How many of the departures that server 0 has reported this revision takes into account.
+                        type: integer
+                        format: int64
+                      lost:
+                        description: The processes whose end this revision reports to server 0.
+                        type: array
+                        items:
+                          type: string
+                      stored:
+                        description: The earlier revisions whose ConfigMaps are kept, since pods mount them.
+                        type: array
+                        items:
+                          type: integer
+                          format: int64
+                      unlaunched:
+                        description: The processes whose pods are still to be created.
+                        type: array
+                        items:
+                          type: string
+                      joining:
+                        description: The processes that have been added and do not train yet.
+                        type: array
+                        items:
+                          type: string
+                      leaving:
+                        description: The processes that have been taken off and still have a pod.
+                        type: array
+                        items:
+                          required:
+                          - process
+                          - since
+                          - holding
+                          type: object
+                          properties:
+                            process:
+                              description: Its name, such as `stage-2-0`.
+                              type: string
+                            since:
+                              description: When it was taken off the roster.
+                              format: date-time
+                              type: string
+                            holding:
+                              description: What stays set aside until its pod is gone.
+                              required: *id001
+                              type: object
+                              properties:
+                                node:
+                                  description: The node's name.
+                                  type: string
+                                requests:
+                                  description: 'What the attempt''s pods request there: `cpu` in thousandths, `memory` in
+                                    bytes, devices and `pods`.'
+                                  type: object
+                                  additionalProperties:
+                                    type: integer
+                                    format: int64
+                                output:
+                                  description: True for the node that mounts the output volume.
+                                  type: boolean
+                            retired:
+                              description: It may still be ending its wave, so its pod gets the whole grace period.
+                              type: boolean
+                      probing:
+                        description: The profile pods that measure a new kind of card while the job trains.
+                        required:
+                        - digest
+                        - since
+                        type: object
+                        properties:
+                          digest:
+                            description: The SHA-256 of what the profile pods are told.
+                            type: string
+                          since:
+                            description: When they were planned.
+                            format: date-time
+                            type: string
+                      slow:
+                        description: The stages that an event has named as slow.
+                        type: array
+                        items:
+                          type: string
+                      logs:
+                        description: The ConfigMaps with the logs of the last members that failed.
+                        type: array
+                        items:
+                          type: string
+                      priority:
+                        description: That of the job's pods.
+                        type: integer
+                        format: int64
+                      firstDevices:
+                        description: The number of devices that the attempt began with.
+                        type: integer
+                        format: int64
+                      code:
+                        description: A hash of the task and of the ConfigMaps that its pods mount. No worker joins once that
+                          differs.
+                        type: string
+                      policy:
+                        description: What the policy remembers, such as the cards that have failed.
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+              nextCards:
+                description: The cards that are kept for the job while it restarts to change its plan.
+                type: array
+                items:
+                  required: *id001
+                  type: object
+                  properties:
+                    node:
+                      description: The node's name.
+                      type: string
+                    requests:
+                      description: 'What the attempt''s pods request there: `cpu` in thousandths, `memory` in bytes, devices
+                        and `pods`.'
+                      type: object
+                      additionalProperties:
+                        type: integer
+                        format: int64
+                    output:
+                      description: True for the node that mounts the output volume.
+                      type: boolean
               restarts:
                 description: How many attempts were interrupted, for any cause.
                 type: integer

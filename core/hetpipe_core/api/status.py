@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from hetpipe_core.api.job import Mode
-from hetpipe_core.record import Record
+from hetpipe_core.api.job import Compression, Merge, Mode
+from hetpipe_core.record import Record, added
 
 Phase = Literal["Pending", "Profiling", "Starting", "Running", "Restarting", "Suspended", "Succeeded", "Failed"]
 ConditionType = Literal["Waiting", "Running", "Suspended", "Succeeded", "Failed", "OutputKept", "EditsIgnored"]
@@ -29,7 +29,7 @@ class Condition(Record):
 
 class PlanBrief(Record):
     workers: list[str]
-    """A line for each worker, up to 16: its batch size, and each stage's layers, node and card."""
+    """A line for each worker, up to 16: its batch size, each stage's layers, node and card, and what is amiss."""
     mode: Mode
     """How workers share their updates."""
     in_flight: int
@@ -44,6 +44,10 @@ class PlanBrief(Record):
     """The ConfigMap that holds the whole plan."""
     division: str | None = None
     """How the model is divided into layers: into `blocks` or `operators`. Unset, into operators."""
+    merge: Merge | None = added(default=None)
+    """How the servers merge the workers' updates. Later plans keep it. Unset, it is as in release 1."""
+    compression: Compression | None = added(default=None)
+    """How those updates are rounded on their way. Later plans keep it. Unset, they are not."""
 
 
 class QueuePlace(Record):
@@ -73,6 +77,55 @@ class CachedProfile(Record):
     """What that name stood for at the time."""
 
 
+class Leaver(Record):
+    process: str
+    """Its name, such as `stage-2-0`."""
+    since: datetime
+    """When it was taken off the roster."""
+    holding: Holding
+    """What stays set aside until its pod is gone."""
+    retired: bool = False
+    """It may still be ending its wave, so its pod gets the whole grace period."""
+
+
+class ProbingStatus(Record):
+    digest: str
+    """The SHA-256 of what the profile pods are told."""
+    since: datetime
+    """When they were planned."""
+
+
+class RosterStatus(Record):
+    revision: int = 0
+    """Rises each time that the operator changes the members."""
+    seen: int = 0
+    """How many of the departures that server 0 has reported this revision takes into account."""
+    lost: list[str] = Field(default_factory=list)
+    """The processes whose end this revision reports to server 0."""
+    stored: list[int] = Field(default_factory=list)
+    """The earlier revisions whose ConfigMaps are kept, since pods mount them."""
+    unlaunched: list[str] = Field(default_factory=list)
+    """The processes whose pods are still to be created."""
+    joining: list[str] = Field(default_factory=list)
+    """The processes that have been added and do not train yet."""
+    leaving: list[Leaver] = Field(default_factory=list)
+    """The processes that have been taken off and still have a pod."""
+    probing: ProbingStatus | None = None
+    """The profile pods that measure a new kind of card while the job trains."""
+    slow: list[str] = Field(default_factory=list)
+    """The stages that an event has named as slow."""
+    logs: list[str] = Field(default_factory=list)
+    """The ConfigMaps with the logs of the last members that failed."""
+    priority: int = 0
+    """That of the job's pods."""
+    first_devices: int = 0
+    """The number of devices that the attempt began with."""
+    code: str = ""
+    """A hash of the task and of the ConfigMaps that its pods mount. No worker joins once that differs."""
+    policy: dict[str, Any] = Field(default_factory=dict)
+    """What the policy remembers, such as the cards that have failed."""
+
+
 class AttemptStatus(Record):
     number: int
     """Counts from 1, and is part of the name of each pod."""
@@ -94,6 +147,8 @@ class AttemptStatus(Record):
     """A hash of the fields that may change while the job is suspended, as they were when it was planned."""
     workload_uid: str | None = None
     """The Kueue Workload under whose admission it runs."""
+    roster: RosterStatus | None = added(default=None)
+    """Its changing members. Unset, it has a fixed size."""
 
 
 class Interruption(Record):
@@ -151,9 +206,9 @@ class JobStatus(Record):
     conditions: list[Condition] = Field(default_factory=list)
     """Standard conditions, one of each type at most."""
     workers: int | None = None
-    """The number of workers in the newest plan. Unset while the job is suspended or pending."""
+    """The number of workers that train, or are planned to. Unset while the job is suspended or pending."""
     gpus: int | None = None
-    """The number of GPUs in the newest plan. Unset while the job is suspended or pending."""
+    """The number of GPUs that those workers have. Unset while the job is suspended or pending."""
     progress: str | None = None
     """The share of the job's samples that are trained, such as `42%`."""
     minibatches: int | None = None
@@ -184,6 +239,8 @@ class JobStatus(Record):
     """The newest plan in brief."""
     attempt: AttemptStatus | None = None
     """The newest set of pods."""
+    next_cards: list[Holding] | None = added(default=None)
+    """The cards that are kept for the job while it restarts to change its plan."""
     restarts: int = 0
     """How many attempts were interrupted, for any cause."""
     failures: int = 0

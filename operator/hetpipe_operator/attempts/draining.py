@@ -7,6 +7,7 @@ from hetpipe_core.kube_api import TRANSIENT, Api, ApiError, Object
 from hetpipe_operator import labels
 from hetpipe_operator.attempts import progress
 from hetpipe_operator.attempts.pod_state import PodState, list_pods
+from hetpipe_operator.builders.pods import orders_name
 from hetpipe_operator.job import endings
 from hetpipe_operator.job.decision import NOTHING, Decision, again, announce, update
 from hetpipe_operator.job.view import JobView
@@ -26,7 +27,10 @@ def drain(job: JobView, api: Api, cluster: Cluster, settings: Settings) -> Decis
     if failed:
         decision += _keep_log(job, failed, api)
 
-    had_sets = _remove_sets(job, [pod for pod in pods if pod.role == "server"], api)
+    had_sets = remove_sets(job, [pod for pod in pods if pod.role == "server"], api)
+    if coordinator := _saving_coordinator(job, pods, cluster):
+        _release(job, coordinator, False, api, cluster, settings)
+        return decision + again(settings.poll_seconds)
     kept = failed if failed and failed.role != "server" else None
     lingering = [pod for pod in pods if not _release(job, pod, pod is kept, api, cluster, settings)]
     decision += _settle_blame(job, cluster, all_gone=not lingering)
@@ -38,19 +42,42 @@ def drain(job: JobView, api: Api, cluster: Cluster, settings: Settings) -> Decis
     if had_sets or lingering:  # a StatefulSet may have made one more pod
         return decision + again(settings.poll_seconds)
 
+    if job.attempt.roster:
+        _remove_earlier_orders(job, api)
     if job.after(decision).finished:
         api.delete(job.at("services", job.owner.base))
     return decision + Decision(attempt={"state": "Over", "holdings": [], "cached_profiles": [], "grace_seconds": None})
 
 
-def _remove_sets(job: JobView, servers: list[PodState], api: Api) -> bool:
-    """Whether there were any StatefulSets. They go before their pods, which they would replace.
+def _saving_coordinator(job: JobView, pods: list[PodState], cluster: Cluster) -> PodState | None:
+    """Server 0 of an elastic attempt, while it may be writing the last checkpoint.
+
+    It is stopped before the others. A member that got its signal first would leave, and take its state with it.
+    """
+    pod = next((pod for pod in pods if pod.process == COORDINATOR and pod.running), None)
+    if pod is None or job.attempt.roster is None or job.attempt.grace_seconds is not None:
+        return None
+    in_time = job.seconds_left(job.attempt.since, pod.grace_seconds)
+    return pod if in_time and not cluster.is_lost(pod.node or "") else None
+
+
+def _remove_earlier_orders(job: JobView, api: Api) -> None:
+    """An operator that died before it could write the status may also have left the next revision's."""
+    for revision in (*job.roster.stored, job.roster.revision + 1):
+        api.delete(job.at("configmaps", orders_name(job.owner, job.attempt.number, True, revision)))
+
+
+def remove_sets(job: JobView, servers: list[PodState], api: Api, only: str | None = None) -> bool:
+    """Whether the attempt, or `only` this process, had StatefulSets. They go before the pods that they would replace.
 
     The job adopts the pods first. The garbage collector would delete them with their whole grace period, and kubelets
     do not shorten one that has begun.
     """
     chosen = labels.selector(job.owner.selector(job.attempt.number))
     sets = list(api.items(job.at("statefulsets"), labelSelector=chosen))
+    sets = [
+        raw for raw in sets if only is None or raw["metadata"]["name"] == job.owner.name_of(job.attempt.number, only)
+    ]
     if not sets:
         return False
     for pod in servers:
@@ -108,22 +135,20 @@ def _failed_pod(job: JobView, pods: list[PodState]) -> PodState | None:
 def _keep_log(job: JobView, pod: PodState, api: Api) -> Decision:
     """A failed pod stays for its log. A server's goes with its StatefulSet, so its log is copied."""
     assert job.status.last_interruption is not None
-    kubectl = f"kubectl -n {job.owner.namespace}"
     if pod.role != "server":
-        command = f"{kubectl} logs {pod.name} -c {MAIN_CONTAINER}"
-    elif _copy_log(job, pod, api):
-        command = f"{kubectl} get configmap {pod.name} -o jsonpath='{{.data.log}}'"
-    else:
+        command = f"kubectl -n {job.owner.namespace} logs {pod.name} -c {MAIN_CONTAINER}"
+    elif not (command := copy_log(job, pod, api)):
         return NOTHING
     return update(last_interruption=job.status.last_interruption.model_copy(update={"log": command}))
 
 
-def _copy_log(job: JobView, pod: PodState, api: Api) -> bool:
+def copy_log(job: JobView, pod: PodState, api: Api) -> str:
+    """Into a ConfigMap of the pod's name. Returns a command that prints the copy, or nothing if none was made."""
     query = {"container": MAIN_CONTAINER, "previous": str(pod.restarted).lower(), "tailLines": str(_LOG_LINES)}
     try:
         text = api.text(job.at("pods", pod.name) + "/log", limitBytes=str(_LOG_BYTES), **query)
     except TRANSIENT:
-        return False
+        return ""
     body: Object = {"metadata": job.owner.metadata(pod.name, job.attempt.number), "data": {"log": text}}
     body["metadata"]["labels"][labels.PROCESS] = pod.process
     try:
@@ -131,5 +156,5 @@ def _copy_log(job: JobView, pod: PodState, api: Api) -> bool:
     except ApiError as error:
         if not error.refusal:
             raise
-        return False
-    return True
+        return ""
+    return f"kubectl -n {job.owner.namespace} get configmap {pod.name} -o jsonpath='{{.data.log}}'"

@@ -13,13 +13,23 @@ from hetpipe_operator.job.view import JobView
 def load_orders(job: JobView, api: Api, notes: Notes) -> Orders | None:
     """None if someone has removed or changed them."""
     if notes.orders is None or notes.orders[0] != job.attempt.digest:
-        stored = api.get(job.at("configmaps", _name(job))) or {}
-        text = (stored.get("data") or {}).get(ORDERS_KEY, "")
-        if digest(text) != job.attempt.digest:
+        if (text := _read(job, _name(job), job.attempt.digest, api)) is None:
             return None
         kind = Attempt if job.attempt.step == "Training" else Probing
         notes.orders = (job.attempt.digest, kind.model_validate_json(text))
     return notes.orders[1]
+
+
+def load_probing(job: JobView, api: Api, notes: Notes) -> Probing | None:
+    """The orders of the profile pods that run beside an elastic attempt, if there are any."""
+    if (round_ := job.roster.probing) is None:
+        return None
+    if notes.probing is None or notes.probing[0] != round_.digest:
+        name = orders_name(job.owner, job.attempt.number, training=False)
+        if (text := _read(job, name, round_.digest, api)) is None:
+            return None
+        notes.probing = (round_.digest, Probing.model_validate_json(text))
+    return notes.probing[1]
 
 
 def orders_lost(job: JobView) -> Decision:
@@ -27,4 +37,11 @@ def orders_lost(job: JobView) -> Decision:
 
 
 def _name(job: JobView) -> str:
-    return orders_name(job.owner, job.attempt.number, job.attempt.step == "Training")
+    revision = job.roster.revision if job.attempt.roster else 0
+    return orders_name(job.owner, job.attempt.number, job.attempt.step == "Training", revision)
+
+
+def _read(job: JobView, name: str, expected_digest: str, api: Api) -> str | None:
+    stored = api.get(job.at("configmaps", name)) or {}
+    text: str = (stored.get("data") or {}).get(ORDERS_KEY, "")
+    return text if digest(text) == expected_digest else None

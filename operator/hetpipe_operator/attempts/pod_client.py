@@ -1,4 +1,4 @@
-"""Asks a job's pod for a report. The pod runs a user's code, so its answer is limited in size and time."""
+"""Sends requests to a job's pod. The pod runs a user's code, so its answer is limited in size and time."""
 
 import http.client
 import socket
@@ -14,6 +14,24 @@ _CONNECT_SECONDS = 1
 
 def ask(address: str | None, target: str, *, most_bytes: int, seconds: float, token: str = "") -> bytes | None:
     """The body of a 200 answer, or None for anything else. Redirects are not followed."""
+    return _request(address, "GET", target, None, {TOKEN_HEADER: token} if token else {}, most_bytes, seconds)
+
+
+def post(address: str | None, target: str, document: str, token: str, *, seconds: float) -> bool:
+    """Whether the pod took the JSON document."""
+    headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+    return _request(address, "POST", target, document.encode(), headers, 1024, seconds) is not None
+
+
+def _request(
+    address: str | None,
+    method: str,
+    target: str,
+    content: bytes | None,
+    headers: dict[str, str],
+    most_bytes: int,
+    seconds: float,
+) -> bytes | None:
     if not address:
         return None
     with closing(http.client.HTTPConnection(address, HTTP_PORT, timeout=_CONNECT_SECONDS)) as connection:
@@ -26,9 +44,9 @@ def ask(address: str | None, target: str, *, most_bytes: int, seconds: float, to
         alarm = threading.Timer(seconds, _hang_up, [connection.sock])
         alarm.start()
         try:
-            connection.request("GET", target, headers={TOKEN_HEADER: token} if token else {})
+            connection.request(method, target, content, headers)
             with connection.getresponse() as reply:
-                body = reply.read(most_bytes + 1) if reply.status == 200 else None
+                body = reply.read(most_bytes + 1) if reply.status in (200, 204) else None
                 whole = not reply.length and time.monotonic() < deadline
         except (OSError, http.client.HTTPException):
             return None

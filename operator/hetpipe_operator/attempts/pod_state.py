@@ -12,6 +12,7 @@ from hetpipe_core.api.pod_template import MAIN_CONTAINER
 from hetpipe_core.formats.attempt import Outcome
 from hetpipe_core.kube_api import Api, Object
 from hetpipe_operator import labels
+from hetpipe_operator.builders.pods import ORDERS_VOLUME
 from hetpipe_operator.job.view import JobView
 
 _IMAGE_FAULTS = ("ErrImagePull", "ImagePullBackOff", "ErrImageNeverPull", "InvalidImageName", "ImageInspectError")
@@ -61,6 +62,16 @@ class PodState:
         self.running = "running" in self._state and not self._end
         self.started = self.running or bool(self._end)
         self.restarted = bool(self._earlier) and "terminated" not in self._state
+
+    @property
+    def image(self) -> str:
+        """The name by which its main container asks for its image."""
+        return str(_named(self.raw["spec"]["containers"], "name", MAIN_CONTAINER).get("image"))
+
+    @property
+    def orders_name(self) -> str | None:
+        """The ConfigMap that it mounts its orders from."""
+        return (_named(self.raw["spec"].get("volumes"), "name", ORDERS_VOLUME).get("configMap") or {}).get("name")
 
     @cached_property
     def outcome(self) -> Outcome | None:

@@ -1,5 +1,7 @@
 """Watches a round of profile pods, and files what they report."""
 
+from collections.abc import Mapping
+
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.probing import PROFILE_PATH, Probe, Probing, Report
 from hetpipe_core.kube_api import Api
@@ -8,6 +10,7 @@ from hetpipe_operator.attempts.pod_client import ask
 from hetpipe_operator.attempts.pod_state import PodState, list_pods
 from hetpipe_operator.attempts.verdict import judge
 from hetpipe_operator.builders.orders import processes
+from hetpipe_operator.builders.pods import Process
 from hetpipe_operator.job import endings
 from hetpipe_operator.job.decision import Decision, again, update
 from hetpipe_operator.job.notes import Notes
@@ -29,11 +32,7 @@ def watch(
     job: JobView, orders: Probing, api: Api, cluster: Cluster, cache: Cache, settings: Settings, notes: Notes
 ) -> Decision:
     pods = {pod.process: pod for pod in list_pods(job, api)}
-    for name, probe in orders.probes.items():
-        if name not in notes.reported and name in pods and (report := _ask(pods[name], probe, orders.token)):
-            _file(job, probe, report, pods[name].image_id, cache)
-            notes.reported.add(name)
-    due = [process for process in processes(orders) if process.role == "profile" and process.name not in notes.reported]
+    due = collect(job, orders, pods, cache, notes)
     if cause := judge(due, pods, cluster.is_lost, None):
         return lessons.learn(job, cause, pods, notes)
 
@@ -47,6 +46,17 @@ def watch(
     if speeds is None:
         return again(settings.poll_seconds)
     return update(setbacks=0) + endings.stop(job, grace_seconds=1)
+
+
+def collect(job: JobView, orders: Probing, pods: Mapping[str, PodState], cache: Cache, notes: Notes) -> list[Process]:
+    """Files the reports that are ready. Returns the profile pods whose reports are still due."""
+    for name, probe in orders.probes.items():
+        if name not in notes.reported and name in pods and (report := _ask(pods[name], probe, orders.token)):
+            _file(job, probe, report, pods[name].image_id, cache)
+            notes.reported.add(name)
+    return [
+        process for process in processes(orders) if process.role == "profile" and process.name not in notes.reported
+    ]
 
 
 def _ask(pod: PodState, probe: Probe, token: str) -> Report | None:

@@ -5,35 +5,36 @@ from datetime import datetime
 
 from hetpipe_core.api.status import CachedProfile
 from hetpipe_core.formats.attempt import COORDINATOR, Attempt, Outcome
-from hetpipe_core.kube_api import Api
 from hetpipe_operator.attempts import lessons, obstacles, progress
 from hetpipe_operator.attempts.pod_state import PodState, list_pods
 from hetpipe_operator.attempts.verdict import judge
 from hetpipe_operator.builders.orders import processes
+from hetpipe_operator.builders.pods import Process
 from hetpipe_operator.job import endings
 from hetpipe_operator.job.decision import NOTHING, Cause, Decision, again, enter, update
 from hetpipe_operator.job.notes import Notes
 from hetpipe_operator.job.view import JobView
-from hetpipe_operator.profiling.cache import Cache
 from hetpipe_operator.scheduling import commitment
-from hetpipe_operator.scheduling.usage import Cluster
+from hetpipe_operator.scheduling.world import World
 from hetpipe_operator.settings import Settings
 
 Pods = Mapping[str, PodState]
 
 
 def watch(
-    job: JobView, orders: Attempt | None, api: Api, cluster: Cluster, cache: Cache, settings: Settings, notes: Notes
+    job: JobView, orders: Attempt | None, world: World, notes: Notes, judged: list[Process] | None = None
 ) -> Decision:
-    """Without its `orders`, only the attempt's success is seen."""
+    """Without its `orders`, only the attempt's success is seen. The cause of an end is sought among the `judged`
+    processes, which are all unless it is given."""
+    settings, api, cluster, _, cache, _ = world
     pods = {pod.process: pod for pod in list_pods(job, api)}
     coordinator = pods.get(COORDINATOR)
     if coordinator and coordinator.outcome and coordinator.outcome.reason == "Succeeded":
         return _succeed(job, coordinator.outcome)
     if orders is None:
         return NOTHING
-    since = _running_since(job)
-    cause = judge(processes(orders), pods, cluster.is_lost, since.timestamp() if since else None)
+    since = running_since(job)
+    cause = judge(judged or processes(orders), pods, cluster.is_lost, since.timestamp() if since else None)
 
     if since is None and (stale := _stale_profiles(job, orders, pods, cause)):
         for cached in stale:
@@ -52,7 +53,7 @@ def watch(
     return progress.record(job, progress.read(coordinator)) + again(settings.progress_seconds)
 
 
-def _running_since(job: JobView) -> datetime | None:
+def running_since(job: JobView) -> datetime | None:
     running = (c for c in job.status.conditions if (c.type, c.status) == ("Running", "True"))
     return next((condition.last_transition_time for condition in running), None)
 
@@ -84,11 +85,11 @@ def _stale_profiles(job: JobView, orders: Attempt, pods: Pods, cause: Cause | No
     if cause is not None and cause.reason == "Refused":
         return [] if lessons.concerns_output(cause) else job.attempt.cached_profiles
     present = [process for process in processes(orders) if process.name in pods]
-    running = {(process.image or orders.spec.image, _digest(pods[process.name].image_id)) for process in present}
+    running = {(process.image or orders.spec.image, image_digest(pods[process.name].image_id)) for process in present}
     return [
         cached
         for cached in job.attempt.cached_profiles
-        if any(image == cached.image and found not in ("", _digest(cached.image_id)) for image, found in running)
+        if any(image == cached.image and found not in ("", image_digest(cached.image_id)) for image, found in running)
     ]
 
 
@@ -99,5 +100,5 @@ def _outdated(cause: Cause | None) -> Cause:
     return Cause("ProfileOutdated", message, "cluster")
 
 
-def _digest(image_id: str) -> str:
+def image_digest(image_id: str) -> str:
     return image_id.rpartition(":")[2]

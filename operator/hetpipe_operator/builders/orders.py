@@ -23,5 +23,9 @@ def processes(orders: Orders) -> list[Process]:
 
 def templates(owner: Owner, number: int, orders: Orders, limits: Limits) -> list[tuple[Process, Object]]:
     """Each process with the template of its pod."""
+    return [(process, template(owner, number, orders, process, limits)) for process in processes(orders)]
+
+
+def template(owner: Owner, number: int, orders: Orders, process: Process, limits: Limits) -> Object:
     build = training.template if isinstance(orders, Attempt) else pod_template
-    return [(process, build(owner, number, orders.spec, process, limits)) for process in processes(orders)]
+    return build(owner, number, orders.spec, process, limits)

@@ -18,6 +18,7 @@ from hetpipe_operator.builders.resources import NO_LIMITS, Limits, requirements
 from hetpipe_operator.job.owner import Owner
 
 ORDERS_KEY = "orders.json"
+ORDERS_VOLUME = "hetpipe-orders"
 SCRATCH_DIR = "/hetpipe/scratch"
 _ORDERS_DIR = "/hetpipe/orders"
 _REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
@@ -28,7 +29,7 @@ _MODULES = {
     "link": "hetpipe.pods.link",
 }
 _LEAVE_ALONE = {"karpenter.sh/do-not-disrupt": "true", "cluster-autoscaler.kubernetes.io/safe-to-evict": "false"}
-"""An autoscaler that moves one pod to save a node restarts the whole job."""
+"""An autoscaler that moves one pod to save a node costs the job a worker, or restarts it."""
 _CLAIM = "hetpipe-card"
 _LIMIT_SLACK = 2
 _PROFILE_LIMIT_SLACK = 16
@@ -47,6 +48,8 @@ class Process:
     ram_mib: int = 0
     devices: dict[str, int] = field(default_factory=dict)
     grace_seconds: int = 5
+    revision: int = 0
+    """Of the roster whose plan it reads when it starts."""
 
     @property
     def trains(self) -> bool:
@@ -58,12 +61,13 @@ class Process:
         return [resource for resource in self.devices if claimed_uuid(resource)]
 
 
-def orders_name(owner: Owner, attempt: int, training: bool) -> str:
-    return owner.name_of(attempt, "plan" if training else "probes")
+def orders_name(owner: Owner, attempt: int, training: bool, revision: int = 0) -> str:
+    plan = f"plan-{revision}" if revision else "plan"
+    return owner.name_of(attempt, plan if training else "probes")
 
 
-def orders_config_map(owner: Owner, attempt: int, training: bool, text: str) -> Object:
-    metadata = owner.metadata(orders_name(owner, attempt, training), attempt)
+def orders_config_map(owner: Owner, attempt: int, training: bool, text: str, revision: int = 0) -> Object:
+    metadata = owner.metadata(orders_name(owner, attempt, training, revision), attempt)
     return {"metadata": metadata, "immutable": True, "data": {ORDERS_KEY: text}}
 
 
@@ -88,15 +92,16 @@ def pod_template(owner: Owner, attempt: int, spec: JobSpec, process: Process, li
         "terminationMessagePath": None,
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "volumeMounts": [
-            {"name": "hetpipe-orders", "mountPath": _ORDERS_DIR},
+            {"name": ORDERS_VOLUME, "mountPath": _ORDERS_DIR},
             {"name": "hetpipe-scratch", "mountPath": SCRATCH_DIR},
         ],
     }
+    orders = orders_name(owner, attempt, process.trains, process.revision)
     fixed: Object = {
         "restartPolicy": "Always" if process.role == "server" else "Never",
         "containers": [main],
         "volumes": [
-            {"name": "hetpipe-orders", "configMap": {"name": orders_name(owner, attempt, process.trains)}},
+            {"name": ORDERS_VOLUME, "configMap": {"name": orders}},
             {"name": "hetpipe-scratch", "emptyDir": {}},
         ],
     }
@@ -125,14 +130,19 @@ def resource_claim(owner: Owner, attempt: int, process: Process) -> Object:
     return {"metadata": metadata, "spec": {"devices": {"requests": requests}}}
 
 
-def holdings(placed: Iterable[tuple[Process, Object]]) -> list[Holding]:
-    """What these pods take of each node."""
+def holding(process: Process, pod: Object) -> Holding:
+    """What a pod, or one made from this template, takes of its node."""
+    requests = effective_requests(pod["spec"]) | dict.fromkeys(process.claimed, 1) | {"pods": 1}
+    return Holding(node=process.node or "", requests=requests, output=process.name == COORDINATOR or None)
+
+
+def summed(holdings: Iterable[Holding]) -> list[Holding]:
+    """One for each node."""
     by_node: dict[str, Counter[str]] = defaultdict(Counter)
     output = None
-    for process, template in placed:
-        output = process.node if process.name == COORDINATOR else output
-        requests = effective_requests(template["spec"]) | dict.fromkeys(process.claimed, 1)
-        by_node[process.node or ""].update(requests | {"pods": 1})
+    for one in holdings:
+        output = one.node if one.output else output
+        by_node[one.node].update(one.requests)
     return [Holding(node=node, requests=by_node[node], output=node == output or None) for node in sorted(by_node)]
 
 

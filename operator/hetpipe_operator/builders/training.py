@@ -22,7 +22,7 @@ _REPLANS = {"name": "HETPIPE_REPLANS", "value": "1"}
 _SLOW_DISK_BYTES_PER_SECOND = 20e6
 
 
-def make_attempt(owner: Owner, number: int, spec: JobSpec, plan: Plan, token: str) -> Attempt:
+def make_attempt(owner: Owner, number: int, spec: JobSpec, plan: Plan, token: str, elastic: bool = False) -> Attempt:
     output, resume_from = spec.output, spec.checkpoint.resume_from
     if resume_from and "://" not in resume_from:
         resume_from = on_claim(resume_from)
@@ -39,6 +39,7 @@ def make_attempt(owner: Owner, number: int, spec: JobSpec, plan: Plan, token: st
         output_dir=output.url if output and output.url else on_claim((output and output.path) or owner.name),
         resume_dir=resume_from,
         scratch_dir=SCRATCH_DIR,
+        elastic=elastic,
     )
 
 
@@ -56,7 +57,7 @@ def processes(plan: Plan) -> list[Process]:
     grace = grace_seconds(plan)
     servers = [
         Process(server_name(i), "server", s.node, None, s.cpu_millis, s.ram_mib, {}, grace + _SERVER_GRACE_SECONDS)
-        for i, s in enumerate(plan.servers)
+        for i, s in plan.servers_by_number.items()
     ]
     stages = [
         Process(

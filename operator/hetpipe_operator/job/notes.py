@@ -7,6 +7,7 @@ from hetpipe_core.formats.attempt import Attempt
 from hetpipe_core.formats.probing import Probing
 from hetpipe_core.kube_api import Object
 from hetpipe_operator.job.decision import Wait
+from hetpipe_operator.kube.workqueue import Key
 
 
 @dataclass
@@ -25,6 +26,20 @@ class Notes:
     """Nodes on which one of its pods did not start."""
     starved: bool = False
     """What was free did not suffice, so it keeps all that it can use from later jobs, not only `devices.max`."""
+    too_few: int = 0
+    """How many cards it was last offered in vain. It asks running jobs for theirs only if that would bring more."""
+    probing: tuple[str, Probing] | None = None
+    """The orders of the profile pods that run beside its training, with their digest."""
+    refusals: dict[str, str] = field(default_factory=dict)
+    """By process, why the cluster will not create a joiner's pod."""
+    considered: tuple[object, float] | None = None
+    """What the policy last found no change for, and until when that holds on the monotonic clock."""
+    declined: dict[tuple[str, str], int] | None = None
+    """The free cards that it last had no use for."""
+    withheld: tuple[Key, int] | None = None
+    """A waiting job, and the number of devices below which this one proved unable to go for it."""
+    lent: tuple[Key, int] | None = None
+    """The waiting job that it last gave cards to, and how many."""
     fits_idle: int | None = None
     """A hash of the cluster and job for which it last proved to fit once the cluster is idle."""
     cannot_fit: tuple[int, Wait] | None = None
@@ -38,7 +53,14 @@ class Notes:
     def seconds_left(self, what: str, seconds: float) -> float:
         return max(0.0, seconds - self.seconds_since(what))
 
+    def forget_process(self, name: str) -> None:
+        self.refusals.pop(name, None)
+        for timer in ("ended", "obstacle"):
+            self.first_seen.pop(f"{timer} {name}", None)
+
     def forget_attempt_state(self) -> None:
         self.first_seen.clear()
         self.reported.clear()
-        self.starved = False
+        self.refusals.clear()
+        self.starved, self.too_few = False, 0
+        self.considered = self.declined = self.withheld = self.lent = None

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from hetpipe_core.api.job import EDITABLE_WHILE_SUSPENDED, JobSpec
 from hetpipe_core.api.manifest import parse_spec
-from hetpipe_core.api.status import AttemptStatus, Condition, ConditionType, JobStatus
+from hetpipe_core.api.status import AttemptStatus, Condition, ConditionType, JobStatus, RosterStatus
 from hetpipe_core.kube_api import Object, path
 from hetpipe_operator import labels
 from hetpipe_operator.job.decision import NOTHING, ConditionChange, Decision, Event, PhaseChange
@@ -61,6 +61,16 @@ class JobView:
     def attempt(self) -> AttemptStatus:
         assert self.status.attempt is not None
         return self.status.attempt
+
+    @property
+    def roster(self) -> RosterStatus:
+        assert self.attempt.roster is not None
+        return self.attempt.roster
+
+    def with_roster(self, **fields: object) -> Decision:
+        """The decision that gives these fields of the roster new values."""
+        changed = self.roster.model_copy(update=fields)
+        return NOTHING if changed == self.roster else Decision(attempt={"roster": changed})
 
     @property
     def state(self) -> str:

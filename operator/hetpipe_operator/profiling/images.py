@@ -9,6 +9,7 @@ from hetpipe_core.api.job import JobSpec
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.plan import PLAN_VERSION
 from hetpipe_core.formats.probing import Formats, Report
+from hetpipe_core.formats.roster import ROSTER_VERSION
 
 
 def read_report(body: bytes, image: str) -> Report:
@@ -28,6 +29,11 @@ def read_report(body: bytes, image: str) -> Report:
 def plan_version(formats: Iterable[Formats]) -> int:
     """The newest format that all of these images read."""
     return min([PLAN_VERSION, *(1 if one.spec_fields is None else one.plan for one in formats)])
+
+
+def take_rosters(formats: Iterable[Formats]) -> bool:
+    """Whether an attempt of these images can change its members."""
+    return min((one.roster or 0 for one in formats), default=0) >= ROSTER_VERSION
 
 
 def why_too_old(spec: JobSpec, image: str, formats: Formats) -> str | None:

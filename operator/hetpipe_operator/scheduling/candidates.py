@@ -12,7 +12,7 @@ from hetpipe_operator.job.decision import NOTHING, Decision, announce, update
 from hetpipe_operator.job.view import JobView
 from hetpipe_operator.scheduling import volumes
 from hetpipe_operator.scheduling.preflight import Checked
-from hetpipe_operator.scheduling.queue import Offer, shared
+from hetpipe_operator.scheduling.tickets import Offer, shared
 from hetpipe_operator.scheduling.usage import Pool
 from hetpipe_operator.scheduling.world import World
 

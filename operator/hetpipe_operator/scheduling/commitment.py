@@ -1,18 +1,22 @@
 """Turns a plan, or a round of profile pods, into the job's next attempt."""
 
-from hetpipe_core.api.status import AttemptStatus, CachedProfile, PlanBrief
+from collections.abc import Mapping
+from itertools import islice
+
+from hetpipe_core.api.status import AttemptStatus, CachedProfile, PlanBrief, RosterStatus
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.attempt import Attempt
 from hetpipe_core.formats.plan import Plan, WorkerPlan
 from hetpipe_core.kube_api import Api, ApiError
 from hetpipe_operator.builders.orders import Orders, digest, templates
-from hetpipe_operator.builders.pods import holdings, orders_config_map, orders_name
+from hetpipe_operator.builders.pods import holding, orders_config_map, orders_name, summed
 from hetpipe_operator.job.decision import Decision, Wait, again, enter, update
 from hetpipe_operator.job.notes import Notes
 from hetpipe_operator.job.view import JobView, spec_digest
 from hetpipe_operator.kube.workqueue import Key
 from hetpipe_operator.scheduling import preflight
 from hetpipe_operator.scheduling.holders import Reservation
+from hetpipe_operator.scheduling.usage import devices_in
 from hetpipe_operator.scheduling.world import World
 
 _WORKERS_SHOWN = 16
@@ -39,22 +43,25 @@ def commit(
     seen: Seen,
     world: World,
     notes: Notes,
+    roster: RosterStatus | None = None,
 ) -> Decision:
     """Reserves what the orders need and stores them. If another job was quicker, this one is planned again."""
     trains, text = isinstance(orders, Attempt), orders.model_dump_json()
     if len(text.encode()) > _MOST_BYTES:
         raise HetPipeError("the plan does not fit in a ConfigMap; lower spec.devices.max, or shorten spec.args")
     number = next_number(job, trains)
+    pods = templates(job.owner, number, orders, preflight.read_limits(job, world.api))
     attempt = AttemptStatus(
         number=number,
         step="Training" if trains else "Profiling",
         state="Planned",
         since=job.now,
         digest=digest(text),
-        holdings=holdings(templates(job.owner, number, orders, preflight.read_limits(job, world.api))),
+        holdings=summed(holding(process, template) for process, template in pods),
         cached_profiles=cached,
         spec_digest=spec_digest(job.spec),
         workload_uid=workload_uid,
+        roster=roster,
     )
     if not _reserve(job, attempt, seen, world):
         return Decision(queued=True, again_in=world.settings.poll_seconds / 10)
@@ -67,7 +74,8 @@ def commit(
     notes.orders = (attempt.digest, orders)
     decision = update(attempt=attempt) + again(0)
     if isinstance(orders, Attempt):
-        return decision + _describe(job, orders) + enter("Starting", starting_message(orders))
+        described = describe(orders.plan, orders_name(job.owner, number, training=True))
+        return decision + described + update(next_cards=None) + enter("Starting", starting_message(orders))
     return decision + enter("Profiling", starting_message(orders)) + Decision(queued=True)
 
 
@@ -88,10 +96,10 @@ def _reserve(job: JobView, attempt: AttemptStatus, seen: Seen, world: World) -> 
     """A slow plan overlaps with others. Of two that want the same room or volume, the later one plans again."""
     cluster, wanted = world.cluster, Reservation.of(job.raw, attempt)
     assert wanted is not None
-    nodes = {holding.node for holding in attempt.holdings}
+    nodes = {held.node for held in attempt.holdings}
     with cluster.lock:
         news = [(key, other) for key, other in cluster.reserved().items() if seen.get(key) != other]
-        neighbours = any(holding.node in nodes for _, other in news for holding in other.holdings)
+        neighbours = any(held.node in nodes for _, other in news for held in other.holdings)
         if neighbours and not cluster.has_room(attempt.holdings):
             return False
         for key, other in news:
@@ -99,10 +107,8 @@ def _reserve(job: JobView, attempt: AttemptStatus, seen: Seen, world: World) -> 
                 return False
         standing, pools = world.queue.standing(job.key), set(world.queue.pools(job.key))
         offer = standing.offer if standing else {}
-        for holding in attempt.holdings:
-            for resource, count in holding.requests.items():
-                if (holding.node, resource) in pools and count > offer.get((holding.node, resource), 0):
-                    return False
+        if any(pool in pools and taken > offer.get(pool, 0) for pool, taken in devices_in(attempt.holdings).items()):
+            return False
         cluster.reserve(job.key, wanted)
         if attempt.step == "Training":
             world.queue.leave(job.key)
@@ -121,21 +127,28 @@ def _store(job: JobView, number: int, trains: bool, text: str, api: Api) -> None
     api.create(job.at("configmaps"), orders_config_map(job.owner, number, trains, text))
 
 
-def _describe(job: JobView, orders: Attempt) -> Decision:
-    plan = orders.plan
+def describe(plan: Plan, config_map: str, remarks: Mapping[int, str] | None = None) -> Decision:
+    """Puts the plan into the status. `remarks` are by worker number."""
+    shown = islice(plan.workers_by_number.items(), _WORKERS_SHOWN)
     brief = PlanBrief(
-        workers=[_worker_line(worker) for worker in plan.workers[:_WORKERS_SHOWN]],
+        workers=[_worker_line(worker, (remarks or {}).get(number)) for number, worker in shown],
         mode=plan.sync.mode,
         in_flight=plan.in_flight,
         wave_length=plan.sync.wave_length,
         samples_per_wave=plan.sync.samples_per_wave,
         samples_per_second=float(f"{plan.samples_per_second:.4g}"),
-        config_map=orders_name(job.owner, orders.number, training=True),
+        config_map=config_map,
         division=plan.division,
+        merge=plan.sync.merge,
+        compression=plan.sync.compression,
     )
-    return update(plan=brief, workers=len(plan.workers), gpus=0 if plan.device_kind == "cpu" else len(plan.stages))
+    return update(plan=brief) + count(plan)
 
 
-def _worker_line(worker: WorkerPlan) -> str:
+def count(plan: Plan) -> Decision:
+    return update(workers=len(plan.workers), gpus=0 if plan.device_kind == "cpu" else len(plan.stages))
+
+
+def _worker_line(worker: WorkerPlan, remark: str | None) -> str:
     stages = (f"layers {s.first_layer}-{s.last_layer} on {s.node} ({s.product or 'unknown'})" for s in worker.stages)
-    return f"batch {worker.batch_size}: {', '.join(stages)}"
+    return f"batch {worker.batch_size}: {', '.join(stages)}" + (f"; {remark}" if remark else "")

@@ -8,8 +8,11 @@ from hetpipe_core.kube_api import Object
 from hetpipe_operator.job.decision import NOTHING, Decision
 from hetpipe_operator.job.view import JobView
 from hetpipe_operator.scheduling.candidates import Bounds, Candidates
-from hetpipe_operator.scheduling.queue import Offer
-from hetpipe_operator.scheduling.usage import Pool
+from hetpipe_operator.scheduling.tickets import Offer
+from hetpipe_operator.scheduling.usage import Pool, devices_in
+
+FIRST_PRIORITY = 2**31
+"""Above any pod's: for cards that are the job's already."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Grant:
 
     def trim(self, offer: Offer) -> Offer:
         """The part of the offer that the shares cover, on as few nodes as can be."""
-        if self.bounds is None:
+        if not self.shares:
             return offer
         trimmed = dict.fromkeys(offer, 0)
         for pools, left in self.shares:
@@ -49,6 +52,12 @@ class Gate(Protocol):
     def require_room(self, job: JobView, candidates: Candidates, plan: Plan) -> None:
         """If the grant does not cover the plan, asks for one that does and raises `Wait`."""
 
+    def running_grant(self, job: JobView, candidates: Candidates) -> Grant | None:
+        """What a job that trains may grow to. None if it is losing its grant."""
+
+    def covers(self, job: JobView, candidates: Candidates, plan: Plan) -> bool:
+        """Whether the grant suffices for the plan."""
+
     def check_admission(self, job: JobView) -> Decision:
         """Ends the attempt if its grant has been taken back."""
 
@@ -63,7 +72,16 @@ class OpenGate:
         return []
 
     def grant(self, job: JobView, candidates: Candidates) -> Grant:
+        if kept := devices_in(job.status.next_cards or ()):
+            shares = tuple((frozenset([pool]), count) for pool, count in kept.items())
+            return Grant(FIRST_PRIORITY, kept.total(), shares=shares)
         return Grant(candidates.checked.priority)
+
+    def running_grant(self, job: JobView, candidates: Candidates) -> Grant | None:
+        return Grant(candidates.checked.priority)
+
+    def covers(self, job: JobView, candidates: Candidates, plan: Plan) -> bool:
+        return True
 
     def require_room(self, job: JobView, candidates: Candidates, plan: Plan) -> None:
         pass

@@ -15,12 +15,9 @@ from hetpipe_operator.job.decision import NOTHING, Cause, Decision, Wait, update
 from hetpipe_operator.job.view import JobView, spec_digest
 from hetpipe_operator.scheduling import preflight, workload_size
 from hetpipe_operator.scheduling.candidates import Bounds, Candidates
-from hetpipe_operator.scheduling.gate import Grant
+from hetpipe_operator.scheduling.gate import FIRST_PRIORITY, Grant
 from hetpipe_operator.scheduling.workload_state import WorkloadState
 from hetpipe_operator.scheduling.world import World
-
-_ADMITTED_PRIORITY = 2**31
-"""Above any pod's. Kueue has already decided whose turn it is."""
 
 
 class KueueGate:
@@ -59,7 +56,18 @@ class KueueGate:
             raise self._ask(job, candidates, size)
         raise self._waiting("too few of the cards that the job asked for are on the nodes of its flavors")
 
+    def running_grant(self, job: JobView, candidates: Candidates) -> Grant | None:
+        current = self._workload
+        if current is None or not current.admitted or current.uid != job.attempt.workload_uid:
+            return None
+        return self._read_grant(current, candidates)
+
     def require_room(self, job: JobView, candidates: Candidates, plan: Plan) -> None:
+        assert self._workload is not None
+        if not self.covers(job, candidates, plan):
+            raise self._ask(job, candidates, workload_size.size_for(plan, candidates, self._workload.size))
+
+    def covers(self, job: JobView, candidates: Candidates, plan: Plan) -> bool:
         assert self._workload is not None
         size = workload_size.size_for(plan, candidates, self._workload.size)
         counts, limits = self._workload.counts, preflight.read_limits(job, self._api)
@@ -67,8 +75,7 @@ class KueueGate:
         for process in training.processes(plan):
             needed.update(effective_requests(pod_template(job.owner, 0, candidates.spec, process, limits)["spec"]))
         has_cards = all(stages.count <= counts.get(stages.name, 0) for stages in size.stages)
-        if not (has_cards and len(plan.servers) <= counts[SERVERS] and needed <= self._workload.quota):
-            raise self._ask(job, candidates, size)
+        return has_cards and len(plan.servers) <= counts[SERVERS] and needed <= self._workload.quota
 
     def check_admission(self, job: JobView) -> Decision:
         uid, current = job.attempt.workload_uid, self._workload
@@ -168,7 +175,7 @@ class KueueGate:
             pools=frozenset().union(*(pools for pools, _ in shares)),
         )
         tolerations = (one for given in flavors.values() for flavor in given for one in flavor.get("tolerations") or ())
-        return Grant(_ADMITTED_PRIORITY, sum(counts.values()), bounds, shares, tuple(tolerations), current.uid)
+        return Grant(FIRST_PRIORITY, sum(counts.values()), bounds, shares, tuple(tolerations), current.uid)
 
 
 def _still_there(size: Size, candidates: Candidates) -> bool:

@@ -1,14 +1,15 @@
 """Asks the planner, with what earlier attempts have taught about memory."""
 
-import math
-
-from hetpipe_core.formats.plan import Plan
+from hetpipe_core.api.status import JobStatus
+from hetpipe_core.elastic import PolicyState
+from hetpipe_core.formats.plan import FIRST_RULE, MergeRule, Plan, keep_rule
 from hetpipe_core.gpus import Inventory
 from hetpipe_core.planner import Links, NoPlanError, make_plan
 from hetpipe_operator.job.notes import Notes
 from hetpipe_operator.job.view import JobView
 from hetpipe_operator.profiling import images
 from hetpipe_operator.profiling.coverage import Survey
+from hetpipe_operator.scheduling import room
 from hetpipe_operator.scheduling.candidates import Candidates
 
 HEADROOM_STEP = 0.1
@@ -27,28 +28,24 @@ class Planner:
 
     def plan(self, candidates: Candidates, inventory: Inventory, most_devices: int | None = None) -> Plan:
         """Raises `NoPlanError` if the job does not fit."""
-        spec, status = candidates.spec, self._job.status
+        status = self._job.status
+        spec = keep_rule(candidates.spec, merge_rule(status))
         assert self._survey.profile is not None
         most = min(filter(None, (spec.devices.max, self._ceiling, most_devices)), default=None)
-        growth = RAM_GROWTH ** min(status.out_of_ram, _MOST_RAM_GROWTHS)
         with_cards = {entry.node for entry in inventory.gpus if entry.free}
-        hosts = [
-            host.model_copy(update={"ram_mib": int(host.ram_mib / growth)})
-            for host in inventory.hosts
-            if host.node in with_cards or host.node not in self._notes.avoided
-        ]
+        hosts = [host for host in inventory.hosts if host.node in with_cards or host.node not in self._notes.avoided]
         kept = status.samples_per_step or (status.plan.samples_per_wave if status.plan else None)
         plan = make_plan(
             spec.model_copy(update={"devices": spec.devices.model_copy(update={"max": most})}),
-            Inventory(gpus=inventory.gpus, hosts=hosts),
+            with_less_ram(Inventory(gpus=inventory.gpus, hosts=hosts), status),
             self._survey.profile,
             links=self._links,
-            extra_headroom=min(HEADROOM_STEP * status.out_of_memory, _MOST_HEADROOM),
+            extra_headroom=extra_headroom(status),
             samples_per_step=kept if spec.sync.mode == "synchronous" else None,
             coordinator_nodes=candidates.coordinator_nodes,
             plan_version=images.plan_version(self._survey.formats.values()),
         )
-        return _with_more_ram(plan, growth) if status.out_of_ram else plan
+        return room.fit_requests(plan, candidates.idle, inventory, ram_growth(status))
 
     def why_never(self, candidates: Candidates) -> NoPlanError | None:
         """Why the job would not fit even if the cluster were idle. None if it would, or if that is not yet known."""
@@ -75,10 +72,28 @@ class Planner:
         return self.plan(candidates, idle)
 
 
-def _with_more_ram(plan: Plan, growth: float) -> Plan:
-    servers = [server.model_copy(update={"ram_mib": math.floor(server.ram_mib * growth)}) for server in plan.servers]
-    workers = []
-    for worker in plan.workers:
-        stages = [stage.model_copy(update={"ram_mib": math.floor(stage.ram_mib * growth)}) for stage in worker.stages]
-        workers.append(worker.model_copy(update={"stages": stages}))
-    return plan.model_copy(update={"servers": servers, "workers": workers})
+def extra_headroom(status: JobStatus) -> float:
+    return min(HEADROOM_STEP * status.out_of_memory, _MOST_HEADROOM)
+
+
+def ram_growth(status: JobStatus) -> float:
+    return RAM_GROWTH ** min(status.out_of_ram, _MOST_RAM_GROWTHS)
+
+
+def with_less_ram(inventory: Inventory, status: JobStatus) -> Inventory:
+    """So that a plan for it still fits once its requests have grown."""
+    hosts = [host.model_copy(update={"ram_mib": int(host.ram_mib / ram_growth(status))}) for host in inventory.hosts]
+    return Inventory(gpus=inventory.gpus, hosts=hosts)
+
+
+def merge_rule(status: JobStatus) -> MergeRule | None:
+    """That of the job's earlier plans."""
+    if status.plan is None:
+        return None
+    return MergeRule(status.plan.merge or FIRST_RULE.merge, status.plan.compression or FIRST_RULE.compression)
+
+
+def earlier_policy(status: JobStatus) -> PolicyState | None:
+    """What the policy learned in the job's last attempt."""
+    roster = status.attempt and status.attempt.roster
+    return PolicyState.model_validate(roster.policy) if roster else None

@@ -7,7 +7,7 @@ from hetpipe_core.kube_api import Api
 from hetpipe_operator.job.decision import Wait
 from hetpipe_operator.job.view import JobView
 from hetpipe_operator.scheduling.candidates import Candidates
-from hetpipe_operator.scheduling.queue import Offer
+from hetpipe_operator.scheduling.tickets import Offer
 from hetpipe_operator.scheduling.usage import Cluster, is_device
 from hetpipe_operator.settings import Settings
 
@@ -22,13 +22,23 @@ class Allowance(NamedTuple):
 
 
 def allowance(job: JobView, candidates: Candidates, api: Api, cluster: Cluster, settings: Settings) -> Allowance:
-    """Raises `Wait` if the quota leaves fewer than `devices.min`.
+    """Raises `Wait` if the quota leaves fewer than `devices.min`."""
+    if not candidates.counts_cards:
+        return Allowance({}, None)
+    left = devices_left(job, api, cluster)
+    ceiling, least = sum(trim(candidates.capacity, left).values()), candidates.spec.devices.min
+    if ceiling < least:
+        message = f"The namespace's quota leaves {ceiling} GPUs, and spec.devices.min is {least}"
+        raise Wait("QuotaExceeded", message, settings.retry_seconds)
+    return Allowance(left, ceiling if ceiling < candidates.total else None)
+
+
+def devices_left(job: JobView, api: Api, cluster: Cluster) -> dict[str, int]:
+    """How many more the namespace may take, for each resource that has a limit.
 
     A quota's own count lags behind pods and knows nothing of plans, so use is counted here. Quotas with scopes are
     left to the API server.
     """
-    if not candidates.counts_cards:
-        return Allowance({}, None)
     left: dict[str, int] = {}
     used = cluster.devices_used(job.owner.namespace)
     for quota in api.items(job.at("resourcequotas")):
@@ -38,11 +48,7 @@ def allowance(job: JobView, candidates: Candidates, api: Api, cluster: Cluster, 
             if resource != name and is_device(resource) and not (spec.get("scopes") or spec.get("scopeSelector")):
                 room = max(0, amount(resource, limit) - used[resource])
                 left[resource] = min(room, left.get(resource, room))
-    ceiling, least = sum(trim(candidates.capacity, left).values()), candidates.spec.devices.min
-    if ceiling < least:
-        message = f"The namespace's quota leaves {ceiling} GPUs, and spec.devices.min is {least}"
-        raise Wait("QuotaExceeded", message, settings.retry_seconds)
-    return Allowance(left, ceiling if ceiling < candidates.total else None)
+    return left
 
 
 def trim(offer: Offer, allowed: dict[str, int]) -> Offer:

@@ -19,6 +19,13 @@ def is_device(resource: str) -> bool:
     return "/" in resource
 
 
+def devices_in(holdings: Iterable[Holding]) -> Counter[Pool]:
+    devices = Counter[Pool]()
+    for holding in holdings:
+        devices.update(_pools(holding.node, holding.requests))
+    return devices
+
+
 class Cluster:
     """The watches' picture of the cluster. Objects are put in by their namespaced names, and None removes one.
 

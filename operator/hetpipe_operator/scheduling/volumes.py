@@ -31,7 +31,7 @@ def usable_nodes(
     for_server = nodes
     for name in _claims(spec.server_pod_template):
         for_server = mounting(name, "spec.serverPodTemplate", for_server)
-    if spec.output and spec.output.claim_name:
+    if spec.output and spec.output.claim_name and job.status.phase != "Running":  # then server 0 has its place
         for_server = mounting(spec.output.claim_name, "spec.output.claimName", for_server, is_output=True)
     return nodes, None if len(for_server) == len(nodes) else {node.name for node in for_server}
 

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from hetpipe_core.api.status import Holding
 from hetpipe_core.gpus import Node
 from hetpipe_operator.scheduling.holders import PodUsage, Reservation
-from hetpipe_operator.scheduling.queue import AdmissionQueue, Ticket, divide
+from hetpipe_operator.scheduling.queue import AdmissionQueue
+from hetpipe_operator.scheduling.tickets import Ticket, divide
 from hetpipe_operator.scheduling.usage import Cluster
 from tests.operator.models import GPU, node_object
 
