@@ -105,8 +105,9 @@ class CardProfile(ProfileRecord):
     whole_error: str | None = added(default=None)
     """Why the task's own code fails on this card although its layers run there. It can then be no one-stage worker."""
     cut_seconds: float = added(default=0.0, ge=0)
-    """How much longer a minibatch's passes take in all for each further stage. A stage first follows the model's code
-    up to its own layers, and starts each pass with cold caches."""
+    """What a stage spends on a minibatch whatever its layers are. It first follows the model's code up to them."""
+    cut_factor: float = added(default=1.0, ge=1, le=100)
+    """How many times as long the layers take in a pipeline, where each pass finds its activations out of the cache."""
     jitter: float = added(default=0.0, ge=0, le=1)
     """The standard deviation of a minibatch's time, as a share of that time."""
     clip_seconds: float | None = added(default=None, ge=0)

@@ -78,6 +78,7 @@ class Profiler:
             step_copies=optimizer.step_copies,
             whole_error=whole.whole_error,
             cut_seconds=whole.cut_seconds,
+            cut_factor=whole.cut_factor,
             jitter=whole.jitter,
             pushes=push_cost(trainable.values(), self.device, rest_of(spec)),
             clip_seconds=optimizer.clip_seconds,

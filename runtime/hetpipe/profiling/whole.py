@@ -34,6 +34,7 @@ class WholeRun(NamedTuple):
 
     seconds: Times
     cut_seconds: float = 0.0
+    cut_factor: float = 1.0
     jitter: float = 0.0
     whole_error: str | None = None
 
@@ -90,7 +91,9 @@ def _timed(model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, LayerInput
     for size, arrival in arrivals.items():
         trial = Trial(model, spec, arrival.graph.segment(0, last, model.device), arrival)
         runs[size, None] = partial(trial.timed_as_a_stage, rest, is_last=True)
-    stages = _stages(model, spec, arrivals[largest]) if last else []
+    count = min(last + 1, TRIED_STAGES)
+    spans = list(pairwise((last + 1) * stage // count for stage in range(count + 1))) if last else []
+    stages = _stages(model, spec, arrivals[largest], spans)
     for stage, trial in enumerate(stages):
         runs[largest, stage] = partial(trial.timed_as_a_stage, rest, is_last=trial is stages[-1])
     if rest:
@@ -98,21 +101,32 @@ def _timed(model: LayeredModel, spec: JobSpec, arrivals: Mapping[int, LayerInput
     else:
         laps = times.laps_of(runs, times.BUDGET_SECONDS, times.MOST_ROUNDS)
 
-    totals = {size: times.typical(laps[size, None], average) for size in arrivals}
-    whole, cut_seconds = np.sum(laps[largest, None], axis=1), 0.0
-    if stages:
-        cut = np.sum([laps[largest, stage] for stage in range(len(stages))], axis=(0, 2))
-        cut_seconds = max(0.0, float(average(cut - whole))) / (len(stages) - 1)
-    return WholeRun(_corrected(seconds, totals), cut_seconds, jitter_of(whole))
+    corrected = _corrected(seconds, {size: times.typical(laps[size, None], average) for size in arrivals})
+    in_the_whole = [sum(map(sum, corrected[largest][first:end])) for first, end in spans]
+    as_stages = [sum(times.typical(laps[largest, stage], average)) for stage in range(len(spans))]
+    return WholeRun(corrected, *cost_of_cuts(in_the_whole, as_stages), jitter_of(np.sum(laps[largest, None], axis=1)))
 
 
-def _stages(model: LayeredModel, spec: JobSpec, arrival: LayerInput) -> list[Trial]:
+def cost_of_cuts(in_the_whole: Sequence[float], as_stages: Sequence[float]) -> tuple[float, float]:
+    """`cut_seconds` and `cut_factor`, from the times of some runs of layers in the whole model and on their own.
+
+    The lightest stage shows the fixed cost, of which the whole model pays one too. The factor covers the rest.
+    """
+    whole, cut, stages = sum(in_the_whole), sum(as_stages), len(as_stages)
+    if cut <= whole:
+        return 0.0, 1.0
+    light, its_stage = min(zip(in_the_whole, as_stages, strict=True))
+    excess = (its_stage - light) * whole / max(whole - light, 1e-12)
+    fixed = min(max(excess, 0.0), (cut - whole) / (stages - 1), whole / 2)
+    return fixed, min(max((cut - stages * fixed) / max(whole - fixed, 1e-12), 1.0), 100.0)
+
+
+def _stages(model: LayeredModel, spec: JobSpec, arrival: LayerInput, spans: list[tuple[int, int]]) -> list[Trial]:
     """The model as a short pipeline."""
-    layers, trials = len(model.layers.names), []
-    count = min(layers, TRIED_STAGES)
-    for first, end in pairwise(layers * stage // count for stage in range(count + 1)):
+    trials = []
+    for first, end in spans:
         trials.append(Trial(model, spec, arrival.graph.segment(first, end - 1, model.device), arrival))
-        if end < layers:
+        if end < len(model.layers.names):
             arrival = trials[-1].leaving()
     return trials
 

@@ -63,9 +63,10 @@ def measured_on(card, profile=None):
 @pytest.mark.parametrize("stages", [1, 2, 4])
 def test_each_further_stage_adds_the_cost_of_a_cut(stages):
     spec = job(1, plan={"workers": 1, "stagesPerWorker": stages, "inFlight": 1})
-    plan = make_plan(spec, cluster([("fast", 8000, stages)]), measured_on({"cut_seconds": 0.05}))
+    plan = make_plan(spec, cluster([("fast", 8000, stages)]), measured_on({"cut_seconds": 0.05, "cut_factor": 1.2}))
     busy = sum(stage.forecast.forward_seconds + stage.forecast.backward_seconds for stage in plan.stages)
-    assert busy == pytest.approx((0.24 + 0.05 * (stages - 1)) * GPU_TIME_FACTOR + 2 * stages * PASS_SECONDS, rel=1e-4)
+    layers = (0.24 - 0.05) * (1.2 if stages > 1 else 1)
+    assert busy == pytest.approx((layers + 0.05 * stages) * GPU_TIME_FACTOR + 2 * stages * PASS_SECONDS, rel=1e-4)
 
 
 def test_only_a_stage_that_holds_several_minibatches_pays_for_stashing():

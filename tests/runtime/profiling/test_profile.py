@@ -105,8 +105,16 @@ def test_layer_times_are_medians_scaled_to_the_whole_model(monkeypatch):
     profile = profile_of(chain, batchSize=2)
     assert np.array(profile.seconds["cpu"][2]) == pytest.approx(np.array([(0.0012, 0.0024)] * 5))
     # Four stages make three more calls than the whole model, and read two weights a second time.
-    assert profile.cards["cpu"].cut_seconds == pytest.approx(3 * (3 * 3 + 2) / 1000 / 3)
-    assert profile.cards["cpu"].jitter == 0
+    card = profile.cards["cpu"]
+    assert 4 * card.cut_seconds + card.cut_factor * (0.018 - card.cut_seconds) == pytest.approx(0.018 + 3 * 0.011)
+    assert card.jitter == 0
+
+
+@pytest.mark.parametrize(
+    ("as_stages", "expected"), [([2, 13, 13], (1, 1.3)), ([1.05, 11, 11], (0, 1.1)), ([1, 9, 10], (0, 1))]
+)
+def test_a_cut_has_a_fixed_cost_and_one_that_grows_with_the_layers(as_stages, expected):
+    assert whole.cost_of_cuts([1.05, 10, 9.95], as_stages) == pytest.approx(expected, rel=0.05)
 
 
 def test_jitter_is_the_spread_of_the_laps_without_drift_or_a_stray_one():

@@ -121,9 +121,9 @@ def timing_of(problem: Problem, shape: Shape, batch: int, partition: Partition) 
     samples, layers = batch / microbatches, positions[-1]
     forwards, backwards, steps = [], [], []
     for card, (start, end), recompute in zip(shape.cards, pairwise(positions), recomputes, strict=True):
-        seconds = card.seconds(samples)
-        forward = seconds.forward.item(end) - seconds.forward.item(start)
-        backward = seconds.backward.item(end) - seconds.backward.item(start) + recompute * forward
+        seconds, factor = card.seconds(samples), card.cut_factor if shape.hops else 1.0
+        forward = factor * (seconds.forward.item(end) - seconds.forward.item(start))
+        backward = factor * (seconds.backward.item(end) - seconds.backward.item(start)) + recompute * forward
         step = seconds.step.item(end) - seconds.step.item(start)
         forwards.append(forward + card.pass_seconds)
         backwards.append(

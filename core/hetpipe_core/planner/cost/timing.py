@@ -72,9 +72,10 @@ class Timing(NamedTuple):
         depth = len(self.forward) if self.microbatches > 1 else in_flight
         if not self.jitter or depth == 1 or not self.send:
             return 0.0
-        busy, trip = list(map(sum, zip(self.forward, self.backward, strict=True))), self.round_trips()[0]
-        slack = depth * max(busy) - trip
-        periods = busy if slack > 0 else [*busy, trip / depth]
+        busy = list(map(sum, zip(self.forward, self.backward, strict=True)))
+        loops = list(zip(self.round_trips(), held(len(busy), depth), strict=True))[:-1]
+        slack = min(count * max(busy) - trip for trip, count in loops)
+        periods = busy if slack > 0 else [*busy, max(trip / count for trip, count in loops)]
         return self.microbatches * lost_to_jitter(periods, self.jitter * max(busy), slack)
 
     def latency(self) -> float:

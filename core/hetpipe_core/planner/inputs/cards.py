@@ -67,6 +67,8 @@ class CardModel:
     pushes: PushProfile
     cut_seconds: float = 0.0
     """What a stage spends on a minibatch whatever its layers are. `measured` leaves it out."""
+    cut_factor: float = 1.0
+    """On `measured`, in a worker of several stages."""
     stash_share: float = 0.0
     """What stashing a version of the weights adds to `step`, as a share of it."""
     clip_factor: float = 1.0
@@ -79,6 +81,11 @@ class CardModel:
     @property
     def pass_seconds(self) -> float:
         return PASS_SECONDS * self.slowdown + self.cut_seconds / 2
+
+    @property
+    def knows_cuts(self) -> bool:
+        """Whether the profile found what a cut costs it. If not, pipelines look faster than they are."""
+        return self.cut_seconds > 0 or self.cut_factor > 1
 
     def slowed(self, factor: float) -> "CardModel":
         """The same card, found to take this many times as long for everything."""
@@ -189,6 +196,7 @@ class CardCatalogue:
             whole_error=found.whole_error if found else None,
             pushes=self._pushes(product, source, timed, timed_scale, slowdown),
             cut_seconds=cut_seconds,
+            cut_factor=timed.cut_factor,
             stash_share=stash_share,
             clip_factor=clip_factor,
             jitter=timed.jitter,

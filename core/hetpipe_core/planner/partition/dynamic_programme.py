@@ -28,7 +28,7 @@ ANY, FIRST, LAST = slice(None), slice(1), slice(-1, None)
 def stage_seconds(problem: Problem, card: CardModel, workload: Workload, recompute: bool, is_last: bool) -> Vector:
     """Running sums of a stage's time for one forward and one backward pass."""
     seconds = card.seconds(workload.batch / workload.microbatches)
-    passes = seconds.forward * (1 + recompute) + seconds.backward
+    passes = (seconds.forward * (1 + recompute) + seconds.backward) * card.cut_factor
     return passes + steps_in_a_pass(problem, card, workload.microbatches, is_last) * seconds.step
 
 

@@ -56,7 +56,7 @@ class Selection:
         contenders = [min(tied, key=_complexity)]
         if self._problem.synchronous:
             return shortest_wave(self._model, self._fewest_in_flight(contenders[0], floor), floor)
-        if all(pool.card.cut_seconds for pool in self._problem.pools):  # else pipelines look faster than they are
+        if all(pool.card.knows_cuts for pool in self._problem.pools):
             tied += [found for found in self._with_fewer_workers(bounds, tied, floor) if speed(found) >= floor]
             contenders += _simplest_with_fewer(tied, _workers(contenders[0]))
         wave_floor = max((NEAR_FOR_A_SHORTER_WAVE * fastest, *map(speed, rivals)))
