@@ -44,7 +44,7 @@ def _column(inventory: Inventory, profile: Profile, gbps: float) -> dict[str, st
         for policy in POLICIES
         for placement in ("roundRobin", "local")
     }
-    plans["auto, with the defaults"] = auto = make_plan(job(BATCH, network=network), inventory, profile)
+    plans["auto, averaging"] = auto = make_plan(job(BATCH, network=network), inventory, profile)
     assert auto.explanation is not None
     ring = auto.explanation.alternatives[-1]
     cells = {"all-reduce": f"{ring.samples_per_second:,.0f} on {ring.devices} GPUs"}

@@ -7,7 +7,7 @@ from typing import Any
 from benchmarks.planner.cases import cluster, job, published_profile
 from benchmarks.planner.language_models import REFERENCE_CARD, language_model
 from benchmarks.planner.timing import EIGHT_MODELS
-from hetpipe_core.api.job import JobSpec
+from hetpipe_core.api.job import JobSpec, Sync
 from hetpipe_core.formats.plan import Plan
 from hetpipe_core.formats.profile import Profile
 from hetpipe_core.gpus import Inventory, read_inventory
@@ -69,19 +69,27 @@ def share_of_cards(plan: Plan, case: Case) -> float:
     return plan.samples_per_second / sum(speeds)
 
 
+def _share_and_wave(plan: Plan, case: Case) -> str:
+    return f"{share_of_cards(plan, case):.2f} ({plan.sync.wave_length})"
+
+
 def report(data: Path) -> Iterator[str]:
-    yield "| Job | Cards used | Workers | Microbatches | Samples/s | Of the cards' speed | Without microbatches |"
-    yield "| --- " * 7 + "|"
+    yield "| Job | Cards | Workers | Microbatches | Samples/s | Share (L) | Unsplit | Isotropic, int4 (L) |"
+    yield "| --- " * 8 + "|"
     for name, case in (large_cases(data) | published_cases(data)).items():
         spec, inventory, profile = case
         plan = make_plan(*case)
+        parts = max(worker.microbatches for worker in plan.workers)
         never_split = spec.model_copy(update={"plan": spec.plan.model_copy(update={"microbatches": 1})})
         try:
-            unsplit = f"{share_of_cards(make_plan(never_split, inventory, profile), case):.2f}"
+            unsplit = f"{share_of_cards(make_plan(never_split, inventory, profile), case):.2f}" if parts > 1 else ""
         except NoPlanError:
             unsplit = "does not fit"
-        parts = max(worker.microbatches for worker in plan.workers)
+        isotropic = ""
+        if spec.sync.mode == "wsp" and len(plan.workers) > 1:
+            reshaping = spec.model_copy(update={"sync": Sync(merge="isotropic", compression="int4")})
+            isotropic = _share_and_wave(make_plan(reshaping, inventory, profile), case)
         yield (
             f"| {name} | {len(plan.stages)} | {len(plan.workers)} | {f'up to {parts}' if parts > 1 else 'none'} "
-            f"| {plan.samples_per_second:,.4g} | {share_of_cards(plan, case):.2f} | {unsplit} |"
+            f"| {plan.samples_per_second:,.4g} | {_share_and_wave(plan, case)} | {unsplit} | {isotropic} |"
         )
