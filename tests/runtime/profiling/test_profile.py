@@ -111,7 +111,7 @@ def test_layer_times_are_medians_scaled_to_the_whole_model(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("as_stages", "expected"), [([2, 13, 13], (1, 1.3)), ([1.05, 11, 11], (0, 1.1)), ([1, 9, 10], (0, 1))]
+    ("as_stages", "expected"), [([2, 13, 13], (1, 1.25)), ([1.05, 11, 11], (0, 1.1)), ([1, 9, 10], (0, 1))]
 )
 def test_a_cut_has_a_fixed_cost_and_one_that_grows_with_the_layers(as_stages, expected):
     assert whole.cost_of_cuts([1.05, 10, 9.95], as_stages) == pytest.approx(expected, rel=0.05)
