@@ -214,7 +214,7 @@ class Link:
                 raise
             if self._outward.closed:
                 raise LinkClosed from None
-            raise Failure("PeerLost", f"lost the connection to {self.peer}: {error}", self.peer) from None
+            raise Failure("PeerLost", f"lost the connection to {self.peer}", self.peer) from None
 
 
 def _start(group: Any, part: Tensor, rank: int) -> Any:
