@@ -29,7 +29,13 @@ from benchmarks.testbed.workload import Workload
 from hetpipe.launch.local import fork_server
 
 TASKS = (*MODELS, *FINE_TUNED)
-HEADLINE_PARTS = {"headline": ("speeds", "curves"), "speeds": ("speeds",), "curves": ("curves",), "tables": ()}
+HEADLINE_PARTS = {
+    "headline": ("speeds", "curves"),
+    "speeds": ("speeds",),
+    "curves": ("curves",),
+    "peers": ("peers",),
+    "tables": (),
+}
 """With what each measures before the headline's tables are printed."""
 LONG_PARTS = {
     "tune": (tuning.report, tuple(TUNED)),
@@ -65,7 +71,7 @@ def arguments():
         parser.error(f"--parts: with --gpus there are only {', '.join(ON_GPUS)}")
     if options.gpus and torch.cuda.device_count() < 2:
         parser.error(f"--gpus needs two or more, and torch finds {torch.cuda.device_count()}")
-    if not options.gpus and os.geteuid() and options.parts != ["tables"]:
+    if not options.gpus and os.geteuid() and not set(options.parts) <= {"peers", "tables"}:
         parser.error("emulated nodes are network namespaces, which need root")
     if set(options.parts) & {*HEADLINE_PARTS, "tune"} and not find_spec("torchft"):
         parser.error("Streaming DiLoCo needs torchft: pip install -c constraints.txt -e '.[benchmarks]'")

@@ -12,7 +12,7 @@ from statistics import median
 from benchmarks.testbed.curves import SEEDS, samples_to
 from benchmarks.testbed.models import FINE_TUNED, MODELS
 from benchmarks.testbed.peers.lessons import base_file, peer_curve, same_arithmetic, target_of
-from benchmarks.testbed.peers.settings import ACCUMULATING, DDP, DILOCO, FP16, LOCAL_SGD, TUNED, Peer
+from benchmarks.testbed.peers.settings import ACCUMULATING, DDP, DILOCO, FP16, LOCAL_SGD, POWER_SGD, TUNED, Peer
 from benchmarks.testbed.trials import trial
 from benchmarks.testbed.workload import HETPIPE, LIMIT, side_by_side
 from hetpipe.launch.local.fork_server import fork_context
@@ -76,8 +76,19 @@ def measure_curves(workload, lanes):
         side_by_side([*ours, *(apart(peer_curve, peer, seed) for peer in peers for seed in SEEDS)], lanes)
 
 
+def measure_peers_curves(workloads, tell):
+    """In this process alone. DDP comes first, since most rows need it, and then the closest peers."""
+    for name, model in product((DDP, LOCAL_SGD, DILOCO, POWER_SGD), TUNED):
+        if model in workloads and name in TUNED[model]:
+            for seed in SEEDS:
+                peer_curve(workloads[model].records, model, TUNED[model][name], seed)
+            tell(f"{model}: the curves of {name}")
+
+
 def measure(workloads, parts, turns, lanes, tell):
-    """`parts` holds `speeds`, `curves` or both."""
+    """`parts` holds some of `speeds`, `curves` and `peers`."""
+    if "peers" in parts:
+        measure_peers_curves(workloads, tell)
     for model, settings in STEPS:
         if (workload := workloads.get(model)) is None:
             continue
