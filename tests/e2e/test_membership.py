@@ -22,7 +22,7 @@ crashes_a_node = pytest.mark.skipif(
     reason="set E2E_CRASH_NODE and E2E_START_NODE to commands that take a node's name",
 )
 
-CARDS = {"kind": "emulated", "max": 4, "slowdown": 300}
+CARDS = {"kind": "emulated", "max": 4, "slowdown": 30}
 """So slow that the pods leave the machine's cores to each other."""
 
 

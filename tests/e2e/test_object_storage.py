@@ -50,7 +50,7 @@ def test_its_length_is_edited_and_its_results_and_logs_outlast_its_pods(cluster,
     assert not any("persistentVolumeClaim" in volume for volume in volumes)
 
     before = stored.status()
-    length = 3 * (stored.progress().minibatches + 1000)
+    length = 3 * (stored.progress().minibatches // 3 + 1000)
     stored.edit(minibatches=length)
     status = stored.await_phase("Succeeded")
     assert (status["attempt"]["number"], status["failures"]) == (before["attempt"]["number"] + 1, 0)

@@ -11,7 +11,7 @@ from tests.e2e.jobs import ClusterJob, lives_of
 pytestmark = pytest.mark.e2e
 
 TAG = os.environ.get("E2E_RELEASE_1_TAG")
-CARDS = {"kind": "emulated", "max": 4, "slowdown": 300}
+CARDS = {"kind": "emulated", "max": 4, "slowdown": 30}
 
 
 @pytest.fixture(scope="module")
