@@ -152,7 +152,7 @@ def test_suspend_frees_the_gpus_and_resume_plans_anew(job):
     before = job.progress().samples
     stopped = job.suspend()
     assert stopped["samples"] >= before
-    job.edit(suspend=False, plan={"workers": 1, "stagesPerWorker": 2}, sync={"waveLength": None})
+    job.edit(suspend=False, plan={"workers": 1, "stagesPerWorker": 2})
     resumed = job.await_attempt_after(stopped)
     assert resumed["samples"] >= stopped["samples"]
     assert job.stages().keys() == {"stage-0-0", "stage-0-1"}
