@@ -13,7 +13,16 @@ from hetpipe_core.elastic.losses import Survivors, after_losses, ends_attempt, s
 from hetpipe_core.elastic.revision import RevisedPlan, plan_afresh, revise
 from hetpipe_core.elastic.shrinking import cheapest_workers, remainder
 from hetpipe_core.elastic.situation import CardId, Situation, card_of, describe_card, stage_names
-from hetpipe_core.elastic.state import PolicyState, aged, assigned, places_of, released, struck
+from hetpipe_core.elastic.state import (
+    FREE_STRIKES,
+    PolicyState,
+    aged,
+    assigned,
+    places_of,
+    products_of,
+    released,
+    struck,
+)
 from hetpipe_core.formats.attempt import process_names
 from hetpipe_core.formats.roster import Roster
 
@@ -111,8 +120,8 @@ def _shrink(situation: Situation, state: PolicyState, staying: Survivors, excess
 def _improve(situation: Situation, state: PolicyState, staying: Survivors) -> PolicyDecision | None:
     """In order of what they cost: new workers, one worker for another, and a restart."""
     slow = _lasting_slowdowns(situation, state)
-    if not (state.revision or slow or state.troubles or _has_unused_cards(situation)):
-        return None  # the planner has seen just this
+    if not slow and _is_as_first_planned(situation, state):
+        return None
     stock = DeviceStock(situation, state.troubles, staying.workers)
     grown = revise(situation, state, stock, staying, stock.freed(stock.held))
     if grown and set(process_names(grown.plan)) - set(process_names(situation.plan)):
@@ -136,6 +145,14 @@ def _improve(situation: Situation, state: PolicyState, staying: Survivors) -> Po
         notes.append(PolicyNote("Replanning", f"Restarting all workers with a new plan, since {why}"))
         return PolicyDecision("restart", state.model_copy(update={"restarts": state.restarts + 1}), None, fresh, notes)
     return None
+
+
+def _is_as_first_planned(situation: Situation, state: PolicyState) -> bool:
+    """Whether the job is as fast as at its start, on like cards and with no others in sight. That saves a search."""
+    plan = situation.plan
+    if _has_unused_cards(situation) or any(trouble.strikes > FREE_STRIKES for trouble in state.troubles):
+        return False
+    return products_of(plan) == state.first_products and plan.samples_per_second * GAIN_TO_REPLACE > state.first_speed
 
 
 def _suspects(staying: Survivors, slow: dict[str, float]) -> Iterator[int]:

@@ -39,6 +39,9 @@ class PolicyState(Record):
     next_worker: int
     next_server: int
     began: float
+    first_products: dict[str, int] = Field(default_factory=dict)
+    first_speed: float = 0.0
+    """What the planner made of those cards when it had a free hand."""
     restarts: int = 0
     """Of the whole job, for a faster plan."""
     troubles: list[CardTrouble] = Field(default_factory=list)
@@ -60,6 +63,8 @@ def begin_attempt(plan: Plan, now: float, earlier: PolicyState | None = None) ->
         next_worker=max(plan.workers_by_number) + 1,
         next_server=max(plan.servers_by_number) + 1,
         began=now,
+        first_products=products_of(plan),
+        first_speed=plan.samples_per_second,
         restarts=earlier.restarts if earlier else 0,
         troubles=assigned(troubles, places_of(plan), now, ()),
     )
@@ -74,6 +79,10 @@ def usable(inventory: Inventory, state: PolicyState, now: float) -> Inventory:
         less = {"free": entry.free - count, "reason": "left out for a while, having failed or been slow"}
         gpus.append(entry.model_copy(update=less) if count else entry)
     return inventory.model_copy(update={"gpus": gpus})
+
+
+def products_of(plan: Plan) -> dict[str, int]:
+    return dict(Counter(stage.product or "" for stage in plan.stages))
 
 
 def places_of(plan: Plan) -> dict[str, CardId]:

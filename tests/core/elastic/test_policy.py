@@ -1,6 +1,5 @@
 """What the policy does in cases with a plain best answer, and what holds through any run of events."""
 
-import os
 import random
 
 import pytest
@@ -10,13 +9,21 @@ from hetpipe_core.elastic import CardId, ends_attempt, least_devices, usable
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.attempt import process_names
 from hetpipe_core.gpus import local_inventory
+from hetpipe_core.planner.inputs.budget import Budget
 from tests.core.elastic.world import World, cards, without
 from tests.core.planner.models import chain
 from tests.core.planner.test_properties import pinned_case
 
-SEEDS = int(os.environ.get("HETPIPE_TEST_SEEDS", 5))
+SEEDS = 6
 FOUR = cluster([("fast", 8000, 1)] * 4)
 PAIRS = {"workers": 2, "stagesPerWorker": 2}
+
+
+@pytest.fixture(autouse=True)
+def short_searches(monkeypatch):
+    """These jobs are planned hundreds of times, and are small enough for a twentieth of the search."""
+    full = Budget.__init__
+    monkeypatch.setattr(Budget, "__init__", lambda self, devices, share=1.0: full(self, devices, share / 20))
 
 
 def ends(world):
