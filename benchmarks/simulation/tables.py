@@ -1,0 +1,68 @@
+"""The tables of docs/merge.md. Every run has the learning rate that is best for DDP on its task."""
+
+from statistics import mean
+
+from benchmarks.simulation.lockstep import Setting
+from benchmarks.simulation.runs import DDP
+from benchmarks.simulation.tasks import TASKS
+from benchmarks.testbed.tables import show
+from hetpipe_core.wsp.merge import isotropic_factor
+
+TUNING_SEED, SEEDS = (0,), (1, 2, 3)
+SCRATCH = "from scratch"
+WITH_SEEDS = (SCRATCH, "fine-tuning", "LoRA")
+MERGES = ("average", "isotropic")
+
+
+def wsp(merge="isotropic", workers=8, wave_length=2, stages=1, compression="int4"):
+    reshaped = merge == "isotropic"
+    factor = isotropic_factor(workers) if reshaped else 1.0
+    return Setting((1,) * workers, wave_length, stages, reshaped, factor, compression)
+
+
+def against_ddp(runs, task, setting, seeds=TUNING_SEED):
+    """The loss over that of DDP with the same seed: the mean, and the range of several."""
+    ratios = [runs.quality(task, setting, seed)["loss"] / runs.quality(task, DDP, seed)["loss"] - 1 for seed in seeds]
+    return f"{mean(ratios):+.1%}" + (f" ({min(ratios):+.1%} to {max(ratios):+.1%})" if len(seeds) > 1 else "")
+
+
+def by_task(runs):
+    rows = []
+    for task in TASKS:
+        seeds = SEEDS if task in WITH_SEEDS else TUNING_SEED
+        loss = mean(runs.quality(task, DDP, seed)["loss"] for seed in seeds)
+        merged = [against_ddp(runs, task, wsp(merge), seeds) for merge in MERGES]
+        rows.append([task, f"{runs.best_rate(task):g}", f"{loss:.3f}", *merged])
+    settings = [DDP, *map(wsp, MERGES)]
+    accuracies = [runs.quality("conv net", setting)["accuracy"] for setting in settings]
+    rows.append(["conv net, accuracy", "", *(f"{accuracy:.1%}" for accuracy in accuracies)])
+    show("Eight workers, waves of 2, 4 bits", ["Task", "Rate", "DDP's loss", *MERGES], rows)
+
+
+def by_schedule(runs):
+    tasks, rows = (*WITH_SEEDS, "conv net"), []
+    for workers, stages, length in [(8, 1, 2), (8, 1, 6), (8, 1, 16), (2, 4, 4)]:
+        settings = [wsp(merge, workers, length, stages) for merge in MERGES]
+        cells = [" / ".join(against_ddp(runs, task, setting) for setting in settings) for task in tasks]
+        rows.append([workers, stages, length, *cells])
+    show("Waves and pipelines: average / isotropic", ["Workers", "Stages", "Wave", *tasks], rows)
+
+
+def by_factor(runs):
+    settings = [wsp(workers=2), wsp(workers=4), wsp(), wsp()._replace(factor=3.0), wsp()._replace(reshaped=False)]
+    rows = [
+        [len(each.speeds), "yes" if each.reshaped else "no", f"{each.factor:.3g}", against_ddp(runs, SCRATCH, each)]
+        for each in settings
+    ]
+    show("The factor", ["Workers", "Reshaped", "Factor", SCRATCH], rows)
+
+
+def by_compression(runs):
+    rows = [
+        [compression, *(against_ddp(runs, task, wsp(compression=compression)) for task in WITH_SEEDS)]
+        for compression in ("none", "int8", "int4")
+    ]
+    show("Compression", ["Compression", *WITH_SEEDS], rows)
+
+
+TABLES = {"tasks": by_task, "waves": by_schedule, "factor": by_factor, "compression": by_compression}
