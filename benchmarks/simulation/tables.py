@@ -26,17 +26,22 @@ def against_ddp(runs, task, setting, seeds=TUNING_SEED):
     return f"{mean(ratios):+.1%}" + (f" ({min(ratios):+.1%} to {max(ratios):+.1%})" if len(seeds) > 1 else "")
 
 
+def by_seed(runs):
+    rows = []
+    for task in WITH_SEEDS:
+        loss = mean(runs.quality(task, DDP, seed)["loss"] for seed in SEEDS)
+        rows.append([task, f"{runs.best_rate(task):g}", f"{loss:.3f}", against_ddp(runs, task, wsp(), SEEDS)])
+    show("Eight workers, waves of 2, 4 bits, three seeds", ["Task", "Rate", "DDP's loss", "isotropic"], rows)
+
+
 def by_task(runs):
     rows = []
-    for task in TASKS:
-        seeds = SEEDS if task in WITH_SEEDS else TUNING_SEED
-        loss = mean(runs.quality(task, DDP, seed)["loss"] for seed in seeds)
-        merged = [against_ddp(runs, task, wsp(merge), seeds) for merge in MERGES]
-        rows.append([task, f"{runs.best_rate(task):g}", f"{loss:.3f}", *merged])
-    settings = [DDP, *map(wsp, MERGES)]
-    accuracies = [runs.quality("conv net", setting)["accuracy"] for setting in settings]
+    for task in (task for task in TASKS if task not in WITH_SEEDS):
+        merged = [against_ddp(runs, task, wsp(merge)) for merge in MERGES]
+        rows.append([task, f"{runs.best_rate(task):g}", f"{runs.quality(task)['loss']:.3f}", *merged])
+    accuracies = [runs.quality("conv net", setting)["accuracy"] for setting in (DDP, *map(wsp, MERGES))]
     rows.append(["conv net, accuracy", "", *(f"{accuracy:.1%}" for accuracy in accuracies)])
-    show("Eight workers, waves of 2, 4 bits", ["Task", "Rate", "DDP's loss", *MERGES], rows)
+    show("The other tasks", ["Task", "Rate", "DDP", *MERGES], rows)
 
 
 def by_schedule(runs):
@@ -59,10 +64,10 @@ def by_factor(runs):
 
 def by_compression(runs):
     rows = [
-        [compression, *(against_ddp(runs, task, wsp(compression=compression)) for task in WITH_SEEDS)]
-        for compression in ("none", "int8", "int4")
+        [compression, *(against_ddp(runs, task, wsp("average", compression=compression)) for task in WITH_SEEDS)]
+        for compression in ("none", "int4")
     ]
-    show("Compression", ["Compression", *WITH_SEEDS], rows)
+    show("Compression, under the average", ["Compression", *WITH_SEEDS], rows)
 
 
-TABLES = {"tasks": by_task, "waves": by_schedule, "factor": by_factor, "compression": by_compression}
+TABLES = {"seeds": by_seed, "tasks": by_task, "waves": by_schedule, "factor": by_factor, "compression": by_compression}
