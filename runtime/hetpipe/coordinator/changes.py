@@ -90,13 +90,13 @@ class Changes:
         self._show()
 
     def _on_roster(self, arrived: RosterArrived) -> None:
+        for process in arrived.roster.lost:
+            if process in self.generations and process != COORDINATOR:
+                self.lose(process, f"{process} has ended")
         new, retired = self.generations.take(arrived.roster)
         self._welcome(new)
         for departure in retired:
             self._depart(departure)
-        for process in arrived.roster.lost:
-            if process in self.generations and process != COORDINATOR:
-                self.lose(process, f"{process} has ended")
 
     def _on_unreachable(self, report: Unreachable) -> None:
         """The links of a generation that is over close on purpose. Server 0 is not lost while it hears of this."""
