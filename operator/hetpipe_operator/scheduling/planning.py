@@ -1,5 +1,7 @@
 """Asks the planner, with what earlier attempts have taught about memory."""
 
+from contextlib import suppress
+
 from hetpipe_core.api.status import JobStatus
 from hetpipe_core.elastic import PolicyState
 from hetpipe_core.formats.plan import FIRST_RULE, MergeRule, Plan, keep_rule
@@ -18,6 +20,12 @@ _MOST_HEADROOM = 0.6
 RAM_GROWTH = 1.5
 """Pods request this many times more RAM after each time that one ran out of it."""
 _MOST_RAM_GROWTHS = 6
+_SPOT_LABELS = {
+    ("cloud.google.com/gke-spot", "true"),
+    ("eks.amazonaws.com/capacityType", "SPOT"),
+    ("karpenter.sh/capacity-type", "spot"),
+    ("kubernetes.azure.com/scalesetpriority", "spot"),
+}
 
 
 class Planner:
@@ -28,6 +36,28 @@ class Planner:
 
     def plan(self, candidates: Candidates, inventory: Inventory, most_devices: int | None = None) -> Plan:
         """Raises `NoPlanError` if the job does not fit."""
+        if steady := self._steady_nodes(candidates, inventory):
+            with suppress(NoPlanError):
+                return self._plan(candidates, inventory, most_devices, steady)
+        return self._plan(candidates, inventory, most_devices, candidates.coordinator_nodes)
+
+    def _steady_nodes(self, candidates: Candidates, inventory: Inventory) -> set[str]:
+        """Where server 0 had better run, if some of the cards are on spot nodes or on one that the job has lost.
+
+        An elastic attempt outlives the loss of any node but that one.
+        """
+        last = self._job.status.last_interruption
+        weak = {node.name for node in candidates.nodes if not _SPOT_LABELS.isdisjoint(node.labels.items())}
+        if last and last.reason == "NodeLost" and last.node:
+            weak.add(last.node)
+        allowed = {entry.node for entry in inventory.gpus if entry.free}
+        if candidates.coordinator_nodes is not None:
+            allowed &= candidates.coordinator_nodes
+        return allowed - weak if allowed & weak and images.take_rosters(self._survey.formats.values()) else set()
+
+    def _plan(
+        self, candidates: Candidates, inventory: Inventory, most_devices: int | None, coordinator_nodes: set[str] | None
+    ) -> Plan:
         status = self._job.status
         spec = keep_rule(candidates.spec, merge_rule(status))
         assert self._survey.profile is not None
@@ -42,7 +72,7 @@ class Planner:
             links=self._links,
             extra_headroom=extra_headroom(status),
             samples_per_step=kept if spec.sync.mode == "synchronous" else None,
-            coordinator_nodes=candidates.coordinator_nodes,
+            coordinator_nodes=coordinator_nodes,
             plan_version=images.plan_version(self._survey.formats.values()),
         )
         return room.fit_requests(plan, candidates.idle, inventory, ram_growth(status))

@@ -5,6 +5,7 @@ import time
 import pytest
 
 from hetpipe_core.formats.attempt import read_attempt
+from hetpipe_core.formats.plan import FIRST_RULE
 from hetpipe_core.kube_api import path
 from hetpipe_operator import labels
 from tests.apiserver import wait_for
@@ -139,6 +140,7 @@ def test_no_worker_joins_with_another_image_or_other_code(site):
     assert (len(job.pods_ever("stage")), job.status["phase"]) == (2, "Running")
 
 
+@pytest.mark.slow
 def test_below_its_minimum_a_job_waits_ahead_of_younger_ones_and_at_last_lets_go(site):
     site.add_nodes("a", "b", gpus=1)
     site.add_claim(node="a")
@@ -168,6 +170,7 @@ def test_a_job_under_kueue_regains_what_was_admitted_and_no_more(site):
     assert len(job.pods_ever("stage")) == 3
 
 
+@pytest.mark.slow
 def test_under_dra_a_joiner_claims_the_card_that_its_leaver_had(site, scheduler):  # noqa: F811
     site.add_nodes("a", gpus=0)
     site.create_in_cluster(path("resourceslices"), resource_slice(site.node("a"), CARDS[1:]))
@@ -178,3 +181,31 @@ def test_under_dra_a_joiner_claims_the_card_that_its_leaver_had(site, scheduler)
     trains_on(job, 2, revision=2)
     assert allocated(job) == {"stage-0-0": before["stage-0-0"], "stage-2-0": before["stage-1-0"]}
     assert len(job.own("resourceclaims")) == 2
+
+
+def test_server_0_keeps_off_spot_nodes_and_a_job_keeps_its_merge_rule(site):
+    site.add_nodes("a", "c", gpus=2, labels={"karpenter.sh/capacity-type": "spot"})
+    site.add_nodes("b", gpus=1)
+    job = site.apply(plan=ONE_CARD_EACH)
+    status = trains_on(job, 5)
+    assert planned_node(job.pod("server-0")) == site.node("b")
+    assert job.attempt.plan.sync.rule == (status["plan"]["merge"], status["plan"]["compression"]) != FIRST_RULE
+
+    as_release_1_left_it = {"status": {"plan": {"merge": None, "compression": None}}}
+    job.edit(suspend=True)
+    job.lets_go()
+    site.server.request("PATCH", site.at("hetpipejobs", job.name) + "/status", as_release_1_left_it)
+    job.edit(suspend=False)
+    job.reaches("Running", attempt=2)
+    assert job.attempt.plan.sync.rule == FIRST_RULE
+
+
+@pytest.mark.slow
+def test_a_job_on_cpus_returns_to_its_first_size(site):
+    site.add_nodes("a", gpus=0, cpu="3")
+    job = site.apply(devices={"kind": "cpu"}, plan=ONE_CARD_EACH)
+    workers = trains_on(job, 0)["workers"]
+    site.add_nodes("b", gpus=0)
+    job.end("stage-1-0", terminated={"exitCode": 139})
+    status = trains_on(job, 0, revision=2)
+    assert (status["workers"], status["restarts"]) == (workers, 0)

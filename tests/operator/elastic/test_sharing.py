@@ -55,6 +55,7 @@ def test_a_lone_pipeline_restarts_on_fewer_cards_and_keeps_what_its_model_needs(
     assert (status["attempt"]["number"], status["restarts"], "nextCards" in status) == (2, 0, False)
 
 
+@pytest.mark.slow
 def test_cards_that_a_waiting_job_cannot_start_on_are_taken_back_once(site):
     site.add_nodes("a", gpus=4)
     first = site.apply("first", plan=ONE_CARD_EACH)
