@@ -1,5 +1,6 @@
 """Starts the operator. If any part of it stops, the process ends, and Kubernetes starts a fresh one."""
 
+import gc
 import logging
 import os
 import signal
@@ -133,6 +134,7 @@ def main() -> int:
         settings = read_settings(os.environ)
         logging.basicConfig(level=settings.log_level, format="%(asctime)s %(levelname)s %(message)s")
         logging.getLogger("kopf").setLevel("DEBUG" if settings.log_level == "DEBUG" else "WARNING")
+        gc.freeze()  # or the collector goes through the libraries again and again while the cluster is listed
         return Operator(settings).run()
     except HetPipeError as error:
         print(f"hetpipe_operator: {error}", file=sys.stderr)

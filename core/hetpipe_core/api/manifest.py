@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
+from functools import cache
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -127,6 +128,7 @@ def _as_stored(value: object, model: type[BaseModel] | None, path: str, problems
     return stored
 
 
+@cache
 def _fields(model: type[BaseModel]) -> dict[str, type[BaseModel] | None]:
     """Each field's name in the manifest, with the model of its value or its items, if it has one."""
     return {field.alias or name: _model_in(field.annotation) for name, field in model.model_fields.items()}

@@ -31,6 +31,7 @@ class _Idle(NamedTuple):
     inventory: Inventory
     cards: list[Gpus]
     pools: tuple[Pool, ...]
+    total: int
 
 
 _idle_by_question: dict[object, _Idle] = {}
@@ -69,11 +70,7 @@ class Candidates:
         """The cluster as if it ran nothing."""
         self.cards = idle.cards
         """The entries of `idle` that have usable cards, largest first."""
-        self.pools = idle.pools
-
-    @property
-    def total(self) -> int:
-        return sum(entry.free for entry in self.cards)
+        self.pools, self.total = idle.pools, idle.total
 
     @property
     def capacity(self) -> Offer:
@@ -100,7 +97,7 @@ class Candidates:
         inventory = self.inventory([])
         usable = [entry for entry in inventory.gpus if entry.free and self.counts_cards]
         cards = sorted(usable, key=lambda entry: -(entry.memory_mib or 0))
-        return _Idle(inventory, cards, shared(tuple(map(pool_of, cards))))
+        return _Idle(inventory, cards, shared(tuple(map(pool_of, cards))), sum(entry.free for entry in cards))
 
     def _limited(self, entry: Gpus, offer: Offer | None) -> Gpus:
         if not entry.free:

@@ -4,18 +4,22 @@ Running jobs that could grow stand behind all that wait.
 """
 
 import time
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Mapping
+from itertools import takewhile
+from operator import attrgetter
 from typing import NamedTuple
 
 from hetpipe_operator.kube.workqueue import Key
-from hetpipe_operator.scheduling.sharing import Demand, Lender, Settlement, settle
-from hetpipe_operator.scheduling.tickets import Offer, Rank, Ticket, divide, first_devices
+from hetpipe_operator.scheduling.sharing import Demand, Lender, Settlement
+from hetpipe_operator.scheduling.tickets import FreeCards, Offer, Rank, Ticket, first_devices
 from hetpipe_operator.scheduling.usage import Cluster, Pool
 
 TURN_SECONDS = 5.0
 EXACT_PLACES = 10
 _HOLDERS_NAMED = 3
+_RANK = attrgetter("rank")
 _ROUNDED_PLACES = (5000, 2000, 1000, 500, 200, 100, 50, 20, EXACT_PLACES)
 """Were every place exact, each start would rewrite the status of every job behind it."""
 
@@ -33,21 +37,27 @@ class Standing(NamedTuple):
 
 
 class _Walk:
-    """One pass along the queue. It counts the jobs that have gone by, by the devices that they can use."""
+    """One pass along the queue. It can go on for as long as nothing changes among the jobs that it has passed."""
 
-    def __init__(self, cluster: Cluster, settlement: Settlement) -> None:
-        self._cluster, self._settlement = cluster, settlement
+    def __init__(self, cluster: Cluster, lenders: Mapping[Key, Lender]) -> None:
+        self.free = cluster.free_devices()
+        self.standings: dict[Key, Standing] = {}
+        self.settlement = Settlement(lenders, self.free)
+        self._cluster, self._cards = cluster, FreeCards(self.free)
         self._counts: Counter[int] = Counter()
+        """Of the jobs that have gone by, by the devices that they can use."""
         self._pools: dict[int, frozenset[Pool]] = {}
         self._holders: dict[tuple[str, int], str | None] = {}
 
     def pass_by(self, ticket: Ticket) -> None:
+        self.standings[ticket.key] = self._standing(ticket, self._cards.offer_to(ticket))
         self._counts[self._kind(ticket)] += 1
 
-    def standing(self, ticket: Ticket, offer: Offer) -> Standing:
-        own, coming = self._pools[self._kind(ticket)], self._settlement.coming.get(ticket.key, 0)
+    def _standing(self, ticket: Ticket, offer: Offer) -> Standing:
+        own = self._pools[self._kind(ticket)]
         if ticket.trains_on:
             return Standing(self._with_loans(ticket, offer, own), "", None)
+        coming = self.settlement.add(ticket, offer)
         place = 1 + sum(count for kind, count in self._counts.items() if not own.isdisjoint(self._pools[kind]))
         if place > EXACT_PLACES:
             return Standing(offer, next(f"{step}+" for step in _ROUNDED_PLACES if place > step), None, coming)
@@ -60,9 +70,9 @@ class _Walk:
         if ticket.lent is None:
             return offer
         borrower, count = ticket.lent
-        idle = {pool: there for pool, there in self._settlement.stranded.get(borrower, {}).items() if pool in own}
+        idle = {pool: there for pool, there in self.settlement.stranded.get(borrower, {}).items() if pool in own}
         loans = Counter(first_devices(idle, count)) + Counter(offer)
-        return dict(loans & self._cluster.free_devices())
+        return dict(loans & self.free)
 
     def _kind(self, ticket: Ticket) -> int:
         if id(ticket.pools) not in self._pools:
@@ -88,7 +98,10 @@ class AdmissionQueue:
         self._told: dict[Key, Standing] = {}
         self._expected: dict[Key, Rank] = {}
         self._deferred: set[Key] = set()
-        self._divided: Counter[Pool] | None = None
+        self._ordered: list[Ticket] = []
+        self._walk: _Walk | None = None
+        self._compared: tuple[_Walk, int] | None = None
+        """The walk that `to_wake` last looked at, and how far it had come."""
         self._turn: tuple[Key, float] | None = None
         self._lenders: dict[Key, Lender] = {}
         self._demanded: dict[Key, Demand] = {}
@@ -96,7 +109,8 @@ class AdmissionQueue:
     def expect(self, ranks: Mapping[Key, Rank]) -> None:
         """These jobs may have been waiting when the last operator ended."""
         with self._cluster.lock:
-            self._expected.update(ranks)
+            self._expected = dict(sorted({**self._expected, **ranks}.items(), key=lambda item: item[1]))
+            self._walk = None
 
     def take_turn(self, key: Key) -> bool:
         """Jobs planned at the same time would pick the same cards, so they take turns. A slow one loses its turn."""
@@ -118,37 +132,39 @@ class AdmissionQueue:
         with self._cluster.lock:
             self._expected.pop(ticket.key, None)
             if self._tickets.get(ticket.key) != ticket:
-                self._tickets[ticket.key], self._divided = ticket, None
+                self._remove(ticket.key)
+                self._tickets[ticket.key] = ticket
+                place = bisect_left(self._ordered, ticket.rank, key=_RANK)
+                self._ordered.insert(place, ticket)
+                self._changed_at(place)
 
     def leave(self, key: Key) -> None:
         with self._cluster.lock:
             self._told.pop(key, None)
             self._deferred.discard(key)
-            if self._tickets.pop(key, None):
-                self._divided = None
+            self._remove(key)
 
     def lend(self, key: Key, lender: Lender | None) -> None:
         """Says what a running job could give back."""
         with self._cluster.lock:
             if self._lenders.pop(key, None) != lender:
-                self._divided = None
+                self._walk = None
             if lender is not None:
                 self._lenders[key] = lender
 
     def demand(self, key: Key) -> Demand | None:
         """What a running job is to give back now. It is woken when this changes."""
         with self._cluster.lock:
-            return self._settle().demands.get(key)
+            return self._walked().settlement.demands.get(key)
 
     def kept_from(self, key: Key) -> Counter[Pool]:
         """The free cards that the jobs ahead of this one keep."""
-        kept = Counter[Pool]()
         with self._cluster.lock:
-            for ticket, offer in divide(self._tickets.values(), self._cluster.free_devices()):
-                if ticket.key == key:
-                    break
-                kept.update(ticket.keeps(offer))
-        return kept
+            free = self._cluster.free_devices()
+            cards = FreeCards(free)
+            for ticket in takewhile(lambda ticket: ticket.key != key, self._ordered):
+                cards.offer_to(ticket)
+            return free - cards.left
 
     def pools(self, key: Key) -> tuple[Pool, ...]:
         with self._cluster.lock:
@@ -157,49 +173,47 @@ class AdmissionQueue:
     def standing(self, key: Key) -> Standing | None:
         """For a job that has entered. None while jobs ahead of it are expected. It is woken when this changes."""
         with self._cluster.lock:
-            if not self._is_settled(self._tickets[key], min(self._expected.values(), default=None)):
+            standing = self._walked().standings.get(key)
+            if standing is None:
                 self._deferred.add(key)
-                return None
-            walk = _Walk(self._cluster, self._settle())
-            for ticket, offer in divide(self._tickets.values(), self._cluster.free_devices()):
-                if ticket.key == key:
-                    self._told[key] = walk.standing(ticket, offer)
-                    break
-                walk.pass_by(ticket)
-            self._divided = None
-            return self._told[key]
+            else:
+                self._told[key] = standing
+            return standing
 
     def to_wake(self) -> list[Key]:
         """The jobs whose standing, or what they are to give back, is no longer what they last saw."""
         with self._cluster.lock:
-            free = self._cluster.free_devices()
-            planning = self._turn and time.monotonic() < self._turn[1]
-            if planning or (free is self._divided and not self._deferred):
+            if self._turn and time.monotonic() < self._turn[1]:
                 return []
-            first_expected = min(self._expected.values(), default=None)
-            settlement = self._settle()
-            walk = _Walk(self._cluster, settlement)
-            woken = [key for key, demand in settlement.demands.items() if demand != self._demanded.get(key)]
-            self._demanded = settlement.demands
-            for ticket, offer in divide(self._tickets.values(), free):
-                if not self._is_settled(ticket, first_expected):
-                    break
-                standing = walk.standing(ticket, offer)
-                walk.pass_by(ticket)
-                if ticket.key in self._deferred or standing != self._told.get(ticket.key, standing):
-                    woken.append(ticket.key)
-                    self._told[ticket.key] = standing
+            walk = self._walked()
+            if self._compared == (walk, len(walk.standings)) and not self._deferred:
+                return []
+            demands = walk.settlement.demands
+            woken = [key for key, demand in demands.items() if demand != self._demanded.get(key)]
+            for key, standing in walk.standings.items():
+                if key in self._deferred or standing != self._told.get(key, standing):
+                    woken.append(key)
+                    self._told[key] = standing
             self._deferred -= set(woken)
-            self._divided = None if self._expected else free
+            self._demanded, self._compared = dict(demands), (walk, len(walk.standings))
             return woken
 
-    def _settle(self) -> Settlement:
-        if not self._lenders:
-            return Settlement()
-        free, first_expected = self._cluster.free_devices(), min(self._expected.values(), default=None)
-        settled = (ticket for ticket in self._tickets.values() if self._is_settled(ticket, first_expected))
-        return settle(divide(settled, free), self._lenders, free)
+    def _walked(self) -> _Walk:
+        """As far as the first job that is still expected. Beginning anew for each job would take quadratic time."""
+        if self._walk is None or self._walk.free is not self._cluster.free_devices():
+            self._walk = _Walk(self._cluster, self._lenders)
+        first_expected = next(iter(self._expected.values()), None)
+        end = None if first_expected is None else bisect_left(self._ordered, first_expected, key=_RANK)
+        for ticket in self._ordered[len(self._walk.standings) : end]:
+            self._walk.pass_by(ticket)
+        return self._walk
 
-    @staticmethod
-    def _is_settled(ticket: Ticket, first_expected: Rank | None) -> bool:
-        return first_expected is None or ticket.rank < first_expected
+    def _remove(self, key: Key) -> None:
+        if ticket := self._tickets.pop(key, None):
+            place = bisect_left(self._ordered, ticket.rank, key=_RANK)
+            del self._ordered[place]
+            self._changed_at(place)
+
+    def _changed_at(self, place: int) -> None:
+        if self._walk and place < len(self._walk.standings):
+            self._walk = None

@@ -5,8 +5,7 @@ go of. So asking twice never takes twice.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from hetpipe_core.elastic import Share, shares_to_give
@@ -62,18 +61,6 @@ class Demand(NamedTuple):
     """Giving more would take the lender below its even share."""
 
 
-@dataclass
-class Settlement:
-    """What the waiting jobs get from the running ones."""
-
-    demands: dict[Key, Demand] = field(default_factory=dict)
-    """By lender."""
-    coming: dict[Key, int] = field(default_factory=dict)
-    """By waiting job, how many more cards it will soon be offered."""
-    stranded: dict[Key, Offer] = field(default_factory=dict)
-    """By waiting job, the free cards that it keeps though they are too few and no more are coming."""
-
-
 def ask_of(job: JobView, most_devices: int | None, notes: Notes) -> Ask | None:
     """A job whose pods keep failing to start asks for nothing, or others would shrink and grow with each try."""
     if job.status.setbacks >= _SETBACKS_THAT_END_ASKING:
@@ -86,51 +73,51 @@ def ask_of(job: JobView, most_devices: int | None, notes: Notes) -> Ask | None:
     return Ask(least, most and max(most, least), has)
 
 
-def settle(queue: Iterable[tuple[Ticket, Offer]], lenders: Mapping[Key, Lender], free: Counter[Pool]) -> Settlement:
-    """Only the first job that waits for a pool may ask for it, since it would keep the cards from any later one."""
-    settlement, releasing = Settlement(), Counter[Pool]()
-    unasked = {pool for lender in lenders.values() for pool in (*lender.cards, *lender.releasing)}
-    for lender in lenders.values():
-        releasing.update(lender.releasing)
-    passed: set[int] = set()
-    for ticket, offer in queue:
-        if ticket.trains_on:
-            break
-        if ticket.enough == 0 or id(ticket.pools) in passed:
-            continue
-        passed.add(id(ticket.pools))
-        pools = frozenset(unasked.intersection(ticket.pools))
-        unasked -= pools
-        if ticket.ask:
-            # A pool is overbooked while a joiner waits for a leaver's card.
-            soon = sum(max(0, releasing[pool] + min(0, free[pool])) for pool in pools)
-            _settle_with(settlement, ticket, offer, soon, pools, lenders)
-    return settlement
+class Settlement:
+    """What the waiting jobs get from the running ones. It is told of each waiting job, from the head of the queue."""
 
+    def __init__(self, lenders: Mapping[Key, Lender], free: Counter[Pool]) -> None:
+        self.demands: dict[Key, Demand] = {}
+        """By lender."""
+        self.stranded: dict[Key, Offer] = {}
+        """By waiting job, the free cards that it keeps though they are too few and no more are coming."""
+        self._lenders, self._free = lenders, free
+        self._releasing = sum((lender.releasing for lender in lenders.values()), Counter[Pool]())
+        self._unasked = {pool for lender in lenders.values() for pool in lender.cards} | self._releasing.keys()
+        self._passed: set[int] = set()
 
-def _settle_with(
-    settlement: Settlement,
-    ticket: Ticket,
-    offer: Offer,
-    soon: int,
-    pools: frozenset[Pool],
-    lenders: Mapping[Key, Lender],
-) -> None:
-    assert ticket.ask is not None
-    least, most, has = ticket.ask
-    offered = sum(offer.values())
-    if most is not None and has + offered >= most:
-        return
-    able = {
-        key: lender.share(ticket.key, pools)
-        for key, lender in lenders.items()
-        if key != ticket.key and key not in settlement.demands and not pools.isdisjoint(lender.cards)
-    }
-    given = shares_to_give(able, Share(ticket.priority, has, least, most), offered + soon)
-    for key, count in given.items():
-        exact = able[key].priority == ticket.priority and able[key].held - count <= has + offered + soon + count
-        settlement.demands[key] = Demand(ticket.key, count, pools, exact)
-    if coming := soon + sum(given.values()):
-        settlement.coming[ticket.key] = coming
-    elif has + offered < least:
-        settlement.stranded[ticket.key] = offer
+    def add(self, ticket: Ticket, offer: Offer) -> int:
+        """Returns how many more cards the job will soon be offered.
+
+        Only the first job that waits for a pool may ask for it, since it would keep the cards from any later one.
+        """
+        if ticket.enough == 0 or id(ticket.pools) in self._passed:
+            return 0
+        self._passed.add(id(ticket.pools))
+        pools = frozenset(self._unasked.intersection(ticket.pools))
+        self._unasked -= pools
+        if (ask := ticket.ask) is None:
+            return 0
+        has = ask.has + sum(offer.values())
+        if ask.most is not None and has >= ask.most:
+            return 0
+        # A pool is overbooked while a joiner waits for a leaver's card.
+        soon = sum(max(0, self._releasing[pool] + min(0, self._free[pool])) for pool in pools)
+        coming = soon + self._demand(ticket.key, Share(ticket.priority, has + soon, ask.least, ask.most), pools)
+        if not coming and has < ask.least:
+            self.stranded[ticket.key] = offer
+        return coming
+
+    def _demand(self, asker: Key, waiting: Share, pools: frozenset[Pool]) -> int:
+        """Returns how many cards the lenders are to give."""
+        able = {
+            key: lender.share(asker, pools)
+            for key, lender in sorted(self._lenders.items())
+            if key != asker and key not in self.demands and not pools.isdisjoint(lender.cards)
+        }
+        given = shares_to_give(able, waiting)
+        reached = waiting.held + sum(given.values())
+        for key, count in given.items():
+            is_even = able[key].priority == waiting.priority and able[key].held - count <= reached + 1
+            self.demands[key] = Demand(asker, count, pools, exact=is_even)
+        return sum(given.values())

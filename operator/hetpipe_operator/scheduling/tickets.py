@@ -1,10 +1,8 @@
 """The entries of the queue, and how free GPUs are divided among them."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from operator import attrgetter
 from typing import NamedTuple
 
 from hetpipe_operator.kube.workqueue import Key
@@ -71,19 +69,22 @@ def first_devices(offer: Offer, count: int) -> Offer:
     return first
 
 
-def divide(tickets: Iterable[Ticket], free: Counter[Pool]) -> Iterator[tuple[Ticket, Offer]]:
-    """Goes through the queue from its head, and gives each job what the earlier ones leave."""
-    left = +free
-    exhausted: set[int] = set()
-    for ticket in sorted(tickets, key=attrgetter("rank")):
-        if id(ticket.pools) in exhausted:
-            yield ticket, {}
-            continue
-        offer = {pool: left[pool] for pool in ticket.pools if left[pool]}
-        yield ticket, offer
+class FreeCards:
+    """What is left as the queue is gone through from its head."""
+
+    def __init__(self, free: Counter[Pool]) -> None:
+        self.left = +free
+        self._exhausted: set[int] = set()
+
+    def offer_to(self, ticket: Ticket) -> Offer:
+        """All that the job can use of it. What the job keeps is gone afterwards."""
+        if id(ticket.pools) in self._exhausted:
+            return {}
+        offer = {pool: self.left[pool] for pool in ticket.pools if self.left[pool]}
         if not offer:
-            exhausted.add(id(ticket.pools))
-        left.subtract(ticket.keeps(offer))
+            self._exhausted.add(id(ticket.pools))
+        self.left.subtract(ticket.keeps(offer))
+        return offer
 
 
 @lru_cache(maxsize=256)

@@ -1,4 +1,5 @@
 from collections import Counter
+from dataclasses import replace
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -7,7 +8,8 @@ from hetpipe_core.api.status import Holding
 from hetpipe_core.gpus import Node
 from hetpipe_operator.scheduling.holders import PodUsage, Reservation
 from hetpipe_operator.scheduling.queue import AdmissionQueue
-from hetpipe_operator.scheduling.tickets import Ticket, divide
+from hetpipe_operator.scheduling.sharing import Lender
+from hetpipe_operator.scheduling.tickets import Ask, FreeCards, Ticket
 from hetpipe_operator.scheduling.usage import Cluster
 from tests.operator.models import GPU, node_object
 
@@ -19,7 +21,19 @@ def ticket(name, pools=POOLS, priority=0, enough=None):
 
 
 def offers(free, *tickets):
-    return {ticket.key[1]: offer for ticket, offer in divide(tickets, Counter(free))}
+    cards = FreeCards(Counter(free))
+    return {ticket.key[1]: cards.offer_to(ticket) for ticket in sorted(tickets, key=lambda ticket: ticket.rank)}
+
+
+def cluster_with(**held):
+    """Three nodes of four cards. The named jobs hold these cards, by pool."""
+    cluster = Cluster()
+    for node, _ in POOLS:
+        cluster.put_node(node, Node.of(node_object(node, gpus=4)))
+    for name, cards in held.items():
+        holdings = [Holding(node=node, requests={GPU: count}) for (node, _), count in cards.items()]
+        cluster.reserve(("team", name), Reservation((name, "1"), holdings))
+    return cluster
 
 
 def test_a_waiting_job_keeps_only_the_cards_that_it_can_use():
@@ -101,3 +115,67 @@ def test_a_start_changes_the_place_of_few_jobs_and_only_of_those_that_want_the_s
     assert (places[0], places[9], places[10], places[119], places[120]) == ("1", "10", "10+", "100+", "1")
     queue.leave(tickets[0].key)
     assert len(queue.to_wake()) == 13
+
+
+def test_cards_on_their_way_are_not_asked_for_twice_and_only_the_first_in_line_asks():
+    full = dict.fromkeys(POOLS, 4)
+    queue, lender = AdmissionQueue(cluster_with(big=full)), ("team", "big")
+    queue.lend(lender, Lender(0, Counter(full), 1, Counter()))
+    first, second = (replace(ticket(name), ask=Ask(1, None)) for name in "ab")
+    for one in (first, second):
+        queue.enter(one)
+    assert (queue.demand(lender).devices, queue.to_wake()) == (6, [lender])
+    assert (queue.standing(first.key).coming, queue.standing(second.key).coming) == (6, 0)
+
+    queue.lend(lender, Lender(0, Counter({A: 4, B: 2}), 1, Counter({B: 2, C: 4})))
+    assert (queue.demand(lender), queue.standing(first.key).coming) == (None, 6)
+
+    queue.lend(lender, Lender(0, Counter(full), 1, Counter()))
+    queue.enter(replace(first, ask=Ask(7, None)))  # more than its share, and it would keep whatever the second got
+    assert queue.demand(lender) is None
+
+
+def test_waiting_jobs_come_before_growth_and_a_job_keeps_nothing_that_it_declined():
+    queue = AdmissionQueue(cluster_with())
+    small, large = replace(ticket("small"), trains_on=1), replace(ticket("large"), trains_on=2)
+    for one in (large, small, ticket("waiting", (A,), priority=-5)):
+        queue.enter(one)
+    assert (queue.standing(small.key).offer, queue.standing(large.key).offer) == ({B: 4, C: 4}, {})
+    queue.enter(replace(small, declined={B: 4, C: 4}))
+    assert (queue.to_wake(), queue.standing(large.key).offer) == ([large.key], {B: 4, C: 4})
+
+
+_TICKETS = st.builds(
+    Ticket,
+    key=st.tuples(st.just("team"), st.sampled_from("pqrst")),
+    priority=st.integers(0, 1),
+    created=st.just(""),
+    pools=st.sampled_from([(A,), (A, B), POOLS]),
+    enough=st.sampled_from([None, 0, 1]),
+    ask=st.sampled_from([None, Ask(1, None), Ask(3, 4)]),
+    trains_on=st.sampled_from([0, 0, 1]),
+)
+
+
+@given(st.lists(st.tuples(st.booleans(), _TICKETS), max_size=12))
+def test_a_standing_does_not_depend_on_how_the_queue_came_about(changes):
+    def fresh():
+        queue = AdmissionQueue(cluster_with(big={A: 4, B: 3}))
+        queue.lend(("team", "big"), Lender(0, Counter({A: 4, B: 3}), 1, Counter()))
+        return queue
+
+    def answers(queue):
+        return queue.demand(("team", "big")), [queue.standing(key) for key in present]
+
+    used, present = fresh(), {}
+    for enters, one in changes:
+        present.pop(one.key, None)
+        if enters:
+            used.enter(one)
+            present[one.key] = one
+        else:
+            used.leave(one.key)
+        anew = fresh()
+        for each in present.values():
+            anew.enter(each)
+        assert answers(used) == answers(anew)
