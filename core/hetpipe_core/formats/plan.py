@@ -204,7 +204,7 @@ class Plan(Record):
 
     @property
     def saves_every_optimizer(self) -> bool:
-        """Whether a checkpoint holds each worker's optimizer state, and not only worker 0's.
+        """Whether a checkpoint holds each worker's optimizer state, and not only the first one's.
 
         That serves only to resume exactly. WSP repeats exactly only if every minibatch waits for the one before it to
         be merged; otherwise the weights depend on when each merge arrives.

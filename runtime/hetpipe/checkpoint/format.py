@@ -72,7 +72,7 @@ class CheckpointState(Record):
     aliases: dict[str, str]
     """The further names of tied tensors, each of which is stored once."""
     optimizers: list[dict[str, Any]]
-    """By worker and parameter name, flattened. Empty for a worker whose state is worker 0's."""
+    """By worker and parameter name, flattened. Empty for a worker whose state is the first one's."""
     loss_scales: list[tuple[float, int] | None]
     division: Division = "operators"
     """The division into layers to which `layout` refers."""

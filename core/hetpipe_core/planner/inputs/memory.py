@@ -47,7 +47,7 @@ class MemoryModel:
         self._sizes, self._sync = sizes, resolve_sync(spec, 1, 1, plan_version)
         self._for_release_1 = plan_version == 1
         self.ema_copies = int(spec.ema is not None)
-        """Only worker 0 keeps the average. Any worker may become that one, so all must have the room."""
+        """In an elastic attempt every worker keeps the average."""
         self.least_copies = 2 + profile.optimizer_copies + self.ema_copies
         self._maps_weights = spec.devices.kind == "cpu" and not self._for_release_1
         self.roles = cache(self._roles)
