@@ -182,7 +182,9 @@ def _replace(
     if not before or not after or len(after.plan.stages) < situation.spec.devices.min:
         return None
     gain = after.plan.samples_per_second / before.plan.samples_per_second
-    if gain < GAIN_TO_REPLACE or len(after.plan.workers) < min(situation.spec.plan.workers or 0, len(staying.workers)):
+    if gain < GAIN_TO_REPLACE or not _saves_enough(situation, gain):
+        return None
+    if len(after.plan.workers) < min(situation.spec.plan.workers or 0, len(staying.workers)):
         return None
     state, notes = _blame(situation, state, own)
     notes.append(PolicyNote("Replanning", f"Replacing worker {number}, which should gain {gain - 1:.0%}"))
@@ -261,6 +263,11 @@ def _restart_time(situation: Situation, state: PolicyState) -> float:
 def _is_worth_a_restart(situation: Situation, state: PolicyState, gain: float) -> bool:
     if gain < GAIN_TO_RESTART or situation.now < _restart_time(situation, state):
         return False
+    return _saves_enough(situation, gain)
+
+
+def _saves_enough(situation: Situation, gain: float) -> bool:
+    """Whether the job has enough time left to make up for starting new processes."""
     return situation.seconds_left is None or situation.seconds_left * (1 - 1 / gain) > RESTART_SECONDS
 
 

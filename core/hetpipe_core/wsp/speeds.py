@@ -18,13 +18,11 @@ STRETCH_SECONDS = 0.5
 BEHIND = 1.25
 """A worker that is slower than planned by less than this keeps its whole batch."""
 SLOW = 1.5
-"""A stage that is this much slower than planned is reported."""
+"""A stage that is this much slower than planned is reported, and its worker may be dropped."""
 GAIN = 1.1
-"""A batch shrinks only if the job should then be this much faster."""
+"""A batch shrinks, and a worker is dropped, only if the job should then be this much faster."""
 REGROWTH = 1.5
 """A batch grows again, short of its planned size, only by this factor or more."""
-SMALL_SHARE = 0.25
-"""A worker that holds up the others with this share of its batch, or less, is of no use."""
 MINOR_STAGE = 0.3
 """A stage with less than this share of its worker's heaviest load is mostly overhead, so it is no yardstick."""
 
@@ -48,7 +46,7 @@ class _Stretch:
 
 @dataclass(frozen=True)
 class _Reading:
-    """What one stretch shows. Times are for a worker's planned batch."""
+    """What one stretch shows."""
 
     slowdowns: dict[StageId, float]
     shares: dict[int, float]
@@ -57,11 +55,20 @@ class _Reading:
 
 
 class Speeds:
-    """For one generation. `planned` has its workers with their planned batches, by number."""
+    """A worker's time is taken to be proportional to its batch, until a smaller batch shows how much of it is fixed."""
 
-    def __init__(self, plan: Plan, planned: Mapping[int, WorkerPlan]) -> None:
+    def __init__(self) -> None:
+        self._fixed: dict[int, float] = {}
+        """By worker, where known: the part of its planned batch's time that no smaller batch saves."""
+        self._shrunk_from: dict[int, tuple[float, float]] = {}
+        """For each worker that was just advised to shrink: its share then, and its time for that."""
+
+    def begin(self, plan: Plan, planned: Mapping[int, WorkerPlan]) -> None:
+        """For each generation. `planned` has its workers with their planned batches, by number."""
         self._now, self._planned = plan.workers_by_number, planned
-        self._stretches: deque[_Reading] = deque(maxlen=STRETCHES)
+        self._shares = {number: worker.batch_size / planned[number].batch_size for number, worker in self._now.items()}
+        self._fixed = {number: fixed for number, fixed in self._fixed.items() if number in planned}
+        self._stretches: deque[_Stretch] = deque(maxlen=STRETCHES)
         self._open = _Stretch()
 
     def add_wave(self, seconds: float, busy: Mapping[StageId, float], samples: Mapping[int, int]) -> SpeedAdvice | None:
@@ -73,58 +80,102 @@ class Speeds:
         if stretch.seconds < STRETCH_SECONDS or not all(stretch.samples[number] for number in self._now):
             return None
         self._open = _Stretch()
-        self._stretches.append(self._read(stretch))
+        self._stretches.append(stretch)
         return self._advice() if len(self._stretches) == STRETCHES else None
 
     def _advice(self) -> SpeedAdvice:
-        readings = self._stretches
+        self._learn()
+        readings = [self._read(stretch) for stretch in self._stretches]
         least = {stage: min(each.slowdowns[stage] for each in readings) for stage in readings[0].slowdowns}
         slowdowns = {str(stage): round(times, 1) for stage, times in least.items() if times >= SLOW}
-        if readings[0].useless and all(each.useless == readings[0].useless for each in readings):
-            return SpeedAdvice(slowdowns, useless=str(readings[0].useless))
+        useless = readings[0].useless
+        if str(useless) in slowdowns and all(each.useless == useless for each in readings):
+            return SpeedAdvice(slowdowns, useless=str(useless))
         shrinking = all(each.gain >= GAIN for each in readings)
-        shares = {}
-        for number, planned in self._planned.items():
-            now = self._now[number].batch_size / planned.batch_size
+        shares = dict(self._shares)
+        for number, now in self._shares.items():
             wanted = [each.shares[number] for each in readings]
             if min(wanted) > now and min(wanted) >= min(1.0, REGROWTH * now):
                 shares[number] = min(wanted)
-            else:
-                shares[number] = median(wanted) if shrinking and max(wanted) < now else now
+            elif shrinking and max(wanted) < now:
+                shares[number] = median(wanted)
+                self._shrunk_from[number] = now, self._relative_time(number)
         if all(batch_for(self._planned[n], shares[n]) == worker.batch_size for n, worker in self._now.items()):
             return SpeedAdvice(slowdowns)
         return SpeedAdvice(slowdowns, {number: share for number, share in shares.items() if share < 1})
 
+    def _learn(self) -> None:
+        """Two batch sizes and their times give a line. A card that has become slower meanwhile gives none."""
+        for number, (share, time) in self._shrunk_from.items():
+            if self._shares.get(number, share) < share and (now := self._relative_time(number)) < GAIN * time:
+                slope = max(0.0, time - now) / (share - self._shares[number])
+                fixed = max(0.0, time - slope * share)
+                self._fixed[number] = fixed / (fixed + slope)
+        self._shrunk_from = {}
+
+    def _relative_time(self, number: int) -> float:
+        """Of the worker's slowest stage for its present batch, in units that the others' speed does not change."""
+        times = map(self._times, self._stretches)
+        slowest = (max(each[s] for s in each if s.worker == number) / self._usual(each) for each in times)
+        return median(slowest) * self._cost(number, self._shares[number])
+
+    def _cost(self, number: int, share: float) -> float:
+        """The time for this share of the worker's planned batch, as a part of the time for all of it."""
+        fixed = self._fixed.get(number, 0.0)
+        return fixed + (1 - fixed) * share
+
+    def _times(self, stretch: _Stretch) -> dict[StageId, float]:
+        """What each stage would take for its worker's planned batch."""
+        times = {}
+        for number, worker in self._now.items():
+            minibatches = stretch.samples[number] / worker.batch_size
+            for stage in (StageId(number, index) for index in range(len(worker.stages))):
+                times[stage] = stretch.busy[stage] / minibatches / self._cost(number, self._shares[number])
+        return times
+
+    def _forecasts(self, stage: StageId) -> tuple[float, float]:
+        """The stage's own, and that of its worker's heaviest stage."""
+        stages = self._planned[stage.worker].stages
+        return _forecast(stages[stage.stage]), max(map(_forecast, stages))
+
+    def _usual(self, times: Mapping[StageId, float]) -> float:
+        """The factor by which a healthy stage's time exceeds its forecast."""
+        forecasts = ((time, *self._forecasts(stage)) for stage, time in times.items())
+        return median_low(time / own for time, own, heaviest in forecasts if own >= MINOR_STAGE * heaviest) or 1.0
+
     def _read(self, stretch: _Stretch) -> _Reading:
-        planned, samples = self._planned, stretch.samples
-        forecasts = {StageId(n, s): _forecast(stage) for n in planned for s, stage in enumerate(planned[n].stages)}
-        heaviest = {n: max(map(_forecast, worker.stages)) for n, worker in planned.items()}
-        times = {s: stretch.busy[s] / samples[s.worker] * planned[s.worker].batch_size for s in forecasts}
-        yardsticks = [s for s, forecast in forecasts.items() if forecast >= MINOR_STAGE * heaviest[s.worker]]
-        usual = median_low(times[stage] / forecasts[stage] for stage in yardsticks) or 1.0
-        slowdowns = {
-            stage: times[stage] / usual / max(forecast, MINOR_STAGE * heaviest[stage.worker])
-            for stage, forecast in forecasts.items()
-        }
-        slowest = {n: max((s for s in forecasts if s.worker == n), key=times.__getitem__) for n in planned}
-        behind = {n for n, stage in slowest.items() if times[stage] >= BEHIND * usual * heaviest[n]}
-        on_time = [times[stage] for n, stage in slowest.items() if n not in behind]
-        pace = max(on_time, default=max(times.values()))
-        shares = {n: min(1.0, pace / times[slowest[n]]) if n in behind else 1.0 for n in planned}
+        planned, times = self._planned, self._times(stretch)
+        usual, slowdowns = self._usual(times), {}
+        for stage, time in times.items():
+            own, heaviest = self._forecasts(stage)
+            slowdowns[stage] = time / usual / max(own, MINOR_STAGE * heaviest)
+        slowest = {n: max((stage for stage in times if stage.worker == n), key=times.__getitem__) for n in planned}
+        behind = [n for n, stage in slowest.items() if times[stage] >= BEHIND * usual * self._forecasts(stage)[1]]
+        pace = max((times[stage] for n, stage in slowest.items() if n not in behind), default=max(times.values()))
+        # What the stages do not spend at work, such as the exchange, stays as it is.
+        waiting = max(0.0, stretch.seconds - max(stretch.busy.values())) / stretch.samples.total()
 
-        def seconds_a_sample(batches: Mapping[int, int]) -> float:
-            """What the stages do not spend at work, such as the exchange, stays as it is."""
-            work = max(times[slowest[n]] * size / planned[n].batch_size for n, size in batches.items())
-            return work / sum(batches.values()) + max(0.0, stretch.seconds - max(stretch.busy.values())) / total
+        def seconds_a_sample(shares: Mapping[int, float]) -> float:
+            batches = {n: batch_for(planned[n], share) for n, share in shares.items()}
+            work = max(times[slowest[n]] * self._cost(n, size / planned[n].batch_size) for n, size in batches.items())
+            return work / sum(batches.values()) + waiting
 
-        total, batches = sum(samples.values()), {n: worker.batch_size for n, worker in self._now.items()}
-        now = seconds_a_sample(batches)
-        gain = now / seconds_a_sample({n: batch_for(worker, shares[n]) for n, worker in planned.items()})
-        last = max(planned, key=lambda n: stretch.busy[slowest[n]])
-        spent = batches[last] <= max(smallest_batch(planned[last]), SMALL_SHARE * planned[last].batch_size)
-        others = {n: size for n, size in batches.items() if n != last}
-        useless = last in behind and spent and others and now / seconds_a_sample(others) >= GAIN
-        return _Reading(slowdowns, shares, gain, slowest[last] if useless else None)
+        best = dict.fromkeys(planned, 1.0) | {n: self._share_for(n, pace / times[slowest[n]]) for n in behind}
+        for number in behind:
+            best = min(best | {number: 1.0}, best, key=seconds_a_sample)
+        last = max(planned, key=lambda n: times[slowest[n]] * self._cost(n, best[n]))
+        tried = last in self._fixed or self._now[last].batch_size == smallest_batch(planned[last])
+        others = {n: share for n, share in best.items() if n != last}
+        useless = tried and others and seconds_a_sample(best) >= GAIN * seconds_a_sample(others)
+        gain = seconds_a_sample(self._shares) / seconds_a_sample(best)
+        return _Reading(slowdowns, best, gain, slowest[last] if useless else None)
+
+    def _share_for(self, number: int, cost: float) -> float:
+        """The inverse of `_cost`, within the batches that the worker can have."""
+        fixed, planned = self._fixed.get(number, 0.0), self._planned[number]
+        return (
+            batch_for(planned, (cost - fixed) / (1 - fixed) if cost > fixed and fixed < 1 else 0) / planned.batch_size
+        )
 
 
 def _forecast(stage: StagePlan) -> float:

@@ -33,7 +33,7 @@ class Changes:
         self._cards: dict[str, str] = {}
         self._slowdowns: dict[str, float] = {}
         self._warned: set[str] = set()
-        self._speeds: Speeds
+        self._speeds = Speeds()
         self._welcome(self.generations.processes)
         members.on(RosterArrived, self._on_roster)
         members.on(Unreachable, self._on_unreachable)
@@ -44,7 +44,7 @@ class Changes:
         for departure in generations.begin():
             self._depart(departure)
         firsts = (str(stage) for stage in stage_ids(generations.plan) if stage.stage == 0)
-        self._speeds = Speeds(generations.plan, dict(map(generations.worker_of, firsts)))
+        self._speeds.begin(generations.plan, dict(map(generations.worker_of, firsts)))
         return generations.plan
 
     def enter(self, redone: int) -> None:

@@ -26,7 +26,8 @@ def plan_of(batches, mode="wsp", wave_length=2, servers=1):
 def follow(planned, slowdown, waves, overhead=0.1, noise=0.0, exchange=0.0, seed=0):
     """Plays waves as a coordinator would. Returns each one's speed, as a share of the planned one, and batches."""
     chance, workers, shares, seen = random.Random(seed), dict(planned.workers_by_number), {}, []
-    plan, speeds = planned, Speeds(planned, workers)
+    plan, speeds = planned, Speeds()
+    speeds.begin(plan, workers)
     for wave in range(waves):
         sizes = {number: worker.batch_size for number, worker in plan.workers_by_number.items()}
         work = {n: overhead + (1 - overhead) * size / workers[n].batch_size for n, size in sizes.items()}
@@ -39,7 +40,7 @@ def follow(planned, slowdown, waves, overhead=0.1, noise=0.0, exchange=0.0, seed
                 del workers[int(advice.useless.split("-")[1])]
             shares = advice.shares or {}
             plan = narrowed(planned, workers, planned.servers_by_number, shares)
-            speeds = Speeds(plan, workers)
+            speeds.begin(plan, workers)
     return seen
 
 
@@ -49,7 +50,14 @@ def test_a_job_regains_its_speed_when_one_of_four_workers_becomes_five_times_as_
     assert seen[0][0] == pytest.approx(0.2)
     assert min(speed for speed, _ in seen[12:]) >= 0.68
     assert all(sizes == seen[12][1] for _, sizes in seen[12:])
-    assert (2 in seen[-1][1]) == (overhead < 0.1)  # otherwise even a small batch holds the others up
+    assert (2 in seen[-1][1]) == (overhead <= 0.1)  # otherwise even a small batch holds the others up
+
+
+@pytest.mark.parametrize("overhead", [0.7, 0.9, 1])
+def test_a_card_that_is_a_little_slow_keeps_its_place_although_a_smaller_batch_saves_it_nothing(overhead):
+    seen = follow(plan_of([32] * 4), lambda _, worker: 1.42 if worker == 2 else 1, 60, overhead, noise=0.02)
+    assert all(sizes == seen[12][1] and 2 in sizes for _, sizes in seen[12:])
+    assert seen[-1][0] > 0.97 * seen[0][0]
 
 
 def test_a_card_that_recovers_gets_its_batch_back():
