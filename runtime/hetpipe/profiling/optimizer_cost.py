@@ -4,13 +4,13 @@ The optimizer gets the model's own Parameters, which it may know by identity, bu
 """
 
 import dataclasses
+import math
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from statistics import median
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -49,8 +49,7 @@ class OptimizerCost(NamedTuple):
 
 
 class _Step(NamedTuple):
-    seconds: np.ndarray
-    """Of the optimizer, of clipping and of stashing."""
+    seconds: float
     weight_bytes: float
     state_bytes: float
     temporary_bytes: float
@@ -58,12 +57,12 @@ class _Step(NamedTuple):
 
 def optimizer_cost(task: Task, layers: Sequence[Parameters], device: torch.device) -> OptimizerCost:
     """`layers` are each layer's trainable weights."""
-    known: dict[Hashable, _Step] = {(): _Step(np.zeros(3), 0, 0, 0)}
+    known: dict[Hashable, _Step] = {(): _Step(0, 0, 0, 0)}
     for layer in layers:
         if _kind(layer) not in known:
             known[_kind(layer)] = _measure(task, layer, device)
     steps = [known[_kind(layer)] for layer in layers]
-    seconds = np.sum([step.seconds for step in steps], axis=0)
+    seconds = sum(step.seconds for step in steps)
     weight_bytes = sum(step.weight_bytes for step in steps)
     largest = max(steps, key=lambda step: step.weight_bytes)
     growth = min(1.0, largest.temporary_bytes / largest.weight_bytes) if device.type == "cuda" else 0.0
@@ -77,9 +76,11 @@ def optimizer_cost(task: Task, layers: Sequence[Parameters], device: torch.devic
         growth = max(0.0, joint.temporary_bytes - most.temporary_bytes) / (joint.weight_bytes - most.weight_bytes)
         growth = growth if growth >= 0.5 else 0.0  # a loop over the tensors may keep the last one's temporary
     copies = sum(step.state_bytes for step in steps) / weight_bytes
-    stepping, clipping, stashing = np.maximum(seconds, 0).tolist()
+    kinds = {_kind(layer): layer for layer in layers if layer}
+    beside = {kind: _beside_the_step(layer, master_dtype(task.model), device) for kind, layer in kinds.items()}
+    clipping, stashing = map(sum, zip(*(beside[_kind(layer)] for layer in layers if layer), strict=True))
     step_bytes = [round(step.temporary_bytes) for step in steps]
-    return OptimizerCost(stepping, round(copies, 2), step_bytes, round(growth, 1), clipping, stashing)
+    return OptimizerCost(max(seconds, 0), round(copies, 2), step_bytes, round(growth, 1), clipping, stashing)
 
 
 def why_unmergeable(task: Task, layers: Sequence[Parameters], device: torch.device) -> str | None:
@@ -140,16 +141,23 @@ def _step(task: Task, parameters: Parameters, most_values: int, device: torch.de
             step()
         with allocations(device) as second:
             step()
-        stepping = median(step() for _ in range(TIMED_STEPS))
-        seconds = np.array([stepping, *_beside_the_step(weights, gradients, device)])
+        seconds = median(step() for _ in range(TIMED_STEPS))
         scale = values / _values(parameters)
     state = max(0, first.left + second.left)
     return _Step(scale * seconds, values * weights.dtype.itemsize, scale * state, scale * (second.peak - second.left))
 
 
-def _beside_the_step(weights: Weights, gradients: Mapping[str, Tensor], device: torch.device) -> list[float]:
-    """The seconds of clipping the gradients, and of keeping a version of the weights for a minibatch in flight."""
-    stashed, laps = Weights(weights.parameters, weights.dtype, "predicted", stash=True), []
+def _beside_the_step(layer: Parameters, dtype: torch.dtype, device: torch.device) -> list[float]:
+    """The seconds of clipping a layer's gradients, and of keeping a version of its weights for a minibatch in flight.
+
+    Stashing takes several copies, so a large layer is timed with shorter tensors, and scaled.
+    """
+    most = SAMPLED_VALUES if device.type == "cpu" else VALUES_AT_ONCE  # less would time only the launches on a card
+    share = min(1.0, most / max(_values(layer), 1))
+    sizes = {name: math.ceil(share * parameter.numel()) for name, parameter in layer.items()}
+    gradients = {name: torch.ones(size, dtype=dtype, device=device) for name, size in sizes.items()}
+    parameters = {name: nn.Parameter(tensor) for name, tensor in gradients.items()}
+    stashed, laps = Weights(parameters, dtype, "predicted", stash=True), []
     for _ in range(TIMED_STEPS):
         lap = stopwatch(device)
         gradient_norm(gradients.values())
@@ -159,7 +167,7 @@ def _beside_the_step(weights: Weights, gradients: Mapping[str, Tensor], device: 
         with stashed.updating():
             pass
         laps.append((clipping, lap()))
-    return [median(column) for column in zip(*laps, strict=True)]
+    return [median(column) / share for column in zip(*laps, strict=True)]
 
 
 @contextmanager

@@ -49,7 +49,7 @@ def test_a_lone_pipeline_restarts_on_fewer_cards_and_keeps_what_its_model_needs(
     site.add_claim()
     large = site.apply("large", plan={"workers": 1}, args={"layer_mib": 600}, output={"claimName": "results"})
     trains_on(large, 4)
-    hurried = site.apply("hurried", podTemplate=urgent)
+    hurried = site.apply("hurried", devices={"max": 1}, podTemplate=urgent)
     trains_on(hurried, 2)
     status = trains_on(large, 2)
     assert (status["attempt"]["number"], status["restarts"], "nextCards" in status) == (2, 0, False)
