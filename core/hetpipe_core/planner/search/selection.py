@@ -148,6 +148,7 @@ def shortest_wave(
         return model.predict(best.layout, wave_length=length) if changes_ram else model.varied(best, length)
 
     tolerance, shorter = floor / speed(best), lengths[: lengths.index(best.wave_length)]
+    options: Iterable[tuple[Prediction, tuple[float, float]]]
     options = ((found, worth(found)) for found in map(at, shorter) if found)
     most = worth(best)
     if per_doubling > 1:  # then a shorter wave may be worth more than the longest

@@ -37,6 +37,7 @@ class Supervisor:
         self._times = times or PolicyTimes()
         self._policy_thread = ThreadPoolExecutor(1)
         """Planning takes a second or so, and server 0's reports must be read meanwhile."""
+        self._deciding: Future[PolicyDecision] | None = None
         self._is_stopping = False
         self.progress = Progress()
         self.failures = 0
@@ -85,7 +86,7 @@ class Supervisor:
         cards = cards_of(self._spec, plan)
         self.attempt = LocalAttempt(self._spec, plan, self._out, cards, elastic=True, **self._fields)
         self._state = elastic.begin_attempt(plan, time.monotonic(), earlier)
-        self._deciding: Future[PolicyDecision] | None = None
+        self._deciding = None
         self._asked_about: object = ([], [], [])
         self._ask_again_at: float | None = time.monotonic() if self._state.troubles else None
         self._next_plan: Plan | None = None
