@@ -31,7 +31,8 @@ def job(cluster, manifest):
     cluster.add_claim("results", "5Gi")
     spec = {
         "devices": CARDS,
-        "plan": {"workers": 4, "stagesPerWorker": 1},
+        # With batches by speed, this tiny model leaves a slow card two samples, and it may be dropped as of no use.
+        "plan": {"workers": 4, "stagesPerWorker": 1, "batchBySpeed": False},
         "sync": {"waveLength": 2},
         "checkpoint": {"everySeconds": 20},
         "output": {"claimName": "results"},
