@@ -202,7 +202,8 @@ spec:
                 minimum: 0
                 type: number
               loaderProcesses:
-                description: DataLoader processes for each worker. With 0, its first stage loads the data itself.
+                description: Processes that load data for each worker. With 0, a first stage on a card has one, and on a CPU
+                  none.
                 maximum: 128
                 minimum: 0
                 type: integer
@@ -224,14 +225,15 @@ spec:
                     type: string
                     default: gpu
                   min:
-                    description: The job waits until this many usable devices are free.
+                    description: The job trains only with at least this many devices, and gives none of those to other jobs.
                     maximum: 4096
                     minimum: 1
                     type: integer
                     format: int64
                     default: 1
                   max:
-                    description: The most devices that the job takes. Unset, it may take all that are free.
+                    description: The most devices that the job takes, at its start or as they come free. Unset, it may take
+                      all.
                     maximum: 4096
                     minimum: 1
                     type: integer

@@ -58,9 +58,9 @@ class Devices(Section):
     """`gpu` trains on GPUs and never falls back. `cpu` makes each stage a CPU process. `emulated` plans by the GPUs'
     labels and requests them, but computes on the CPU and sleeps to match each card's relative speed."""
     min: int = Field(default=1, ge=1, le=4096)
-    """The job waits until this many usable devices are free."""
+    """The job trains only with at least this many devices, and gives none of those to other jobs."""
     max: int | None = Field(default=None, ge=1, le=4096)
-    """The most devices that the job takes. Unset, it may take all that are free."""
+    """The most devices that the job takes, at its start or as they come free. Unset, it may take all."""
     products: list[Product] | None = Field(default=None, min_length=1, max_length=64)
     """Use only these cards, by product label. `*` matches any text, and case is ignored."""
     overrides: list[ImageOverride] | None = Field(default=None, max_length=64)
@@ -212,7 +212,7 @@ class JobSpec(Section):
     clip_norm: float | None = Field(default=None, ge=0)
     """The largest gradient norm; 0 turns clipping off. Unset, it is 1 under WSP and off in synchronous mode."""
     loader_processes: int = Field(default=0, ge=0, le=128)
-    """DataLoader processes for each worker. With 0, its first stage loads the data itself."""
+    """Processes that load data for each worker. With 0, a first stage on a card has one, and on a CPU none."""
     devices: Devices = Devices()
     """Which devices the job may use."""
     plan: PlanPins = PlanPins()

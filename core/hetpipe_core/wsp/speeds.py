@@ -63,8 +63,12 @@ class Speeds:
         self._shrunk_from: dict[int, tuple[float, float]] = {}
         """For each worker that was just advised to shrink: its share then, and its time for that."""
 
-    def begin(self, plan: Plan, planned: Mapping[int, WorkerPlan]) -> None:
-        """For each generation. `planned` has its workers with their planned batches, by number."""
+    def begin(self, plan: Plan, planned: Mapping[int, WorkerPlan], asked: Mapping[int, float]) -> None:
+        """For each generation. `planned` has its workers with their planned batches, by number.
+
+        `asked` are the shares that it was made for. A synchronous step evens its batches out, so they may be smaller.
+        """
+        self._asked = {number: asked.get(number, 1.0) for number in planned}
         self._now, self._planned = plan.workers_by_number, planned
         self._shares = {number: worker.batch_size / planned[number].batch_size for number, worker in self._now.items()}
         self._fixed = {number: fixed for number, fixed in self._fixed.items() if number in planned}
@@ -88,21 +92,21 @@ class Speeds:
         readings = [self._read(stretch) for stretch in self._stretches]
         least = {stage: min(each.slowdowns[stage] for each in readings) for stage in readings[0].slowdowns}
         slowdowns = {str(stage): round(times, 1) for stage, times in least.items() if times >= SLOW}
-        useless = readings[0].useless
-        if str(useless) in slowdowns and all(each.useless == useless for each in readings):
-            return SpeedAdvice(slowdowns, useless=str(useless))
+        suspect = readings[0].useless
+        agreed = str(suspect) in slowdowns and all(each.useless == suspect for each in readings)
+        useless = str(suspect) if agreed else None
         shrinking = all(each.gain >= GAIN for each in readings)
-        shares = dict(self._shares)
-        for number, now in self._shares.items():
+        shares = dict(self._asked)
+        for number, now in self._asked.items():
             wanted = [each.shares[number] for each in readings]
             if min(wanted) > now and min(wanted) >= min(1.0, REGROWTH * now):
                 shares[number] = min(wanted)
             elif shrinking and max(wanted) < now:
                 shares[number] = median(wanted)
-                self._shrunk_from[number] = now, self._relative_time(number)
-        if all(batch_for(self._planned[n], shares[n]) == worker.batch_size for n, worker in self._now.items()):
-            return SpeedAdvice(slowdowns)
-        return SpeedAdvice(slowdowns, {number: share for number, share in shares.items() if share < 1})
+                self._shrunk_from[number] = self._shares[number], self._relative_time(number)
+        if all(batch_for(each, shares[n]) == batch_for(each, self._asked[n]) for n, each in self._planned.items()):
+            return SpeedAdvice(slowdowns, None, useless)
+        return SpeedAdvice(slowdowns, {number: share for number, share in shares.items() if share < 1}, useless)
 
     def _learn(self) -> None:
         """Two batch sizes and their times give a line. A card that has become slower meanwhile gives none."""

@@ -44,7 +44,7 @@ class Changes:
         for departure in generations.begin():
             self._depart(departure)
         firsts = (str(stage) for stage in stage_ids(generations.plan) if stage.stage == 0)
-        self._speeds.begin(generations.plan, dict(map(generations.worker_of, firsts)))
+        self._speeds.begin(generations.plan, dict(map(generations.worker_of, firsts)), generations.shares)
         return generations.plan
 
     def enter(self, redone: int) -> None:

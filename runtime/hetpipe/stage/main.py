@@ -99,8 +99,9 @@ class Stage:
         """The optimizer is made after the weights are restored, since it may look at them."""
         context, weights, spec = self._context, self._weights, self._context.spec
         begin, optimizer_state, ema = self._state.restore()
-        self._optimizer = StageOptimizer(context.task, weights.parameters, spec.batch_size, begin.total_samples)
-        self._optimizer.restore(optimizer_state, begin.offset)
+        with context.timeline.working("restore"):  # a joiner that hung here would hold up the job's checkpoints
+            self._optimizer = StageOptimizer(context.task, weights.parameters, spec.batch_size, begin.total_samples)
+            self._optimizer.restore(optimizer_state, begin.offset)
         self._ema = Ema(weights.masters, spec.ema, ema) if keeps_ema and spec.ema else None
         self._scale = LossScale(spec.precision == "fp16", begin.loss_scale)
 

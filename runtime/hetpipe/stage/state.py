@@ -52,18 +52,20 @@ class StageState:
 
     def restore(self) -> tuple[Begin, OptimizerState, dict[str, Tensor]]:
         """Take in a checkpoint's weights as they come. Returns what follows them, and its optimizer state and ema."""
-        mailbox, others = self._context.mailbox, {}
+        mailbox, working, others = self._context.mailbox, self._context.timeline.working, {}
         while mailbox[Part] or not mailbox[Begin]:
             if not mailbox[Part]:
                 mailbox.wait("paused")
                 continue
             for key, tensor in mailbox[Part].popleft().tensors.items():
                 if key.startswith(WEIGHTS):
-                    self._tensors.restore(key.removeprefix(WEIGHTS), tensor)
+                    with working("restore"):
+                        self._tensors.restore(key.removeprefix(WEIGHTS), tensor)
                 else:
                     others[key] = tensor
         begin = mailbox[Begin].popleft()
-        self._restore_sources(begin)
+        with working("restore"):
+            self._restore_sources(begin)
         by_name = {name: unflatten(state, others) for name, state in begin.optimizer.items()}
         ema = {key.removeprefix(EMA): tensor for key, tensor in others.items() if key.startswith(EMA)}
         return begin, OptimizerState(by_name, unflatten(begin.optimizer_extra, others)), ema

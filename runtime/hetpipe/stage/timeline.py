@@ -47,13 +47,19 @@ class Timeline:
             self._book("compute", ended - began)
 
     @contextmanager
-    def loading(self) -> Iterator[None]:
-        began = self._pace.now()
-        self.work = "load", began
+    def working(self, name: str) -> Iterator[None]:
+        """For work that only the watchdog learns of."""
+        self.work = name, self._pace.now()
         try:
             yield
         finally:
             self.work = None
+
+    @contextmanager
+    def loading(self) -> Iterator[None]:
+        began = self._pace.now()
+        with self.working("load"):
+            yield
         self.waited("data", began, self._pace.now(), "load")
 
     def settle(self) -> None:

@@ -23,8 +23,9 @@ def watch_forever(name: str, timeline: Timeline, limit: int | None) -> None:
         time.sleep(_TICK_SECONDS)
         work = timeline.work
         seen, stalled = work, stalled + _TICK_SECONDS if work is not None and work is seen else 0.0
-        if work is not None and stalled >= limit:
-            raise _stalled(name, work[0], limit)
+        allowed = max(limit, STALL_SECONDS) if work and work[0] == "restore" else limit  # it is no single pass
+        if work is not None and stalled >= allowed:
+            raise _stalled(name, work[0], allowed)
 
 
 def _stalled(name: str, work: str, limit: int) -> Failure:

@@ -23,11 +23,11 @@ def plan_of(batches, mode="wsp", wave_length=2, servers=1):
     )
 
 
-def follow(planned, slowdown, waves, overhead=0.1, noise=0.0, exchange=0.0, seed=0):
+def follow(planned, slowdown, waves, overhead=0.1, noise=0.0, exchange=0.0, seed=0, may_drop=True):
     """Plays waves as a coordinator would. Returns each one's speed, as a share of the planned one, and batches."""
     chance, workers, shares, seen = random.Random(seed), dict(planned.workers_by_number), {}, []
     plan, speeds = planned, Speeds()
-    speeds.begin(plan, workers)
+    speeds.begin(plan, workers, shares)
     for wave in range(waves):
         sizes = {number: worker.batch_size for number, worker in plan.workers_by_number.items()}
         work = {n: overhead + (1 - overhead) * size / workers[n].batch_size for n, size in sizes.items()}
@@ -35,12 +35,12 @@ def follow(planned, slowdown, waves, overhead=0.1, noise=0.0, exchange=0.0, seed
         seconds = max(exchange, *busy.values())
         seen.append((sum(sizes.values()) / seconds / sum(each.batch_size for each in planned.workers), sizes))
         advice = speeds.add_wave(seconds, busy, {number: 2 * size for number, size in sizes.items()})
-        if advice and (advice.useless or advice.shares is not None):
-            if advice.useless:
+        if advice and ((may_drop and advice.useless) or advice.shares is not None):
+            if may_drop and advice.useless:
                 del workers[int(advice.useless.split("-")[1])]
-            shares = advice.shares or {}
+            shares = {n: share for n, share in (advice.shares or {}).items() if n in workers}
             plan = narrowed(planned, workers, planned.servers_by_number, shares)
-            speeds.begin(plan, workers)
+            speeds.begin(plan, workers, shares)
     return seen
 
 
@@ -58,6 +58,18 @@ def test_a_card_that_is_a_little_slow_keeps_its_place_although_a_smaller_batch_s
     seen = follow(plan_of([32] * 4), lambda _, worker: 1.42 if worker == 2 else 1, 60, overhead, noise=0.02)
     assert all(sizes == seen[12][1] and 2 in sizes for _, sizes in seen[12:])
     assert seen[-1][0] > 0.97 * seen[0][0]
+
+
+@pytest.mark.parametrize("factor", [1.6, 2, 3, 5])
+@pytest.mark.parametrize("wave_length", [1, 3, 8])
+def test_batches_settle_in_synchronous_mode_although_its_step_evens_them_out(factor, wave_length):
+    seen = follow(plan_of([32] * 4, "synchronous", wave_length), lambda _, worker: factor if worker == 2 else 1, 60, 0)
+    assert seen[12][1] != seen[0][1] and all(sizes == seen[12][1] for _, sizes in seen[12:])
+
+
+def test_a_slow_worker_that_must_stay_gets_its_best_batch():
+    seen = follow(plan_of([32] * 4), lambda _, worker: 5 if worker == 2 else 1, 40, overhead=0.3, may_drop=False)
+    assert seen[-1][1] == {0: 32, 1: 32, 2: 2, 3: 32}
 
 
 def test_a_card_that_recovers_gets_its_batch_back():
