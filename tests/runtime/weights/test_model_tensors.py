@@ -130,6 +130,7 @@ def test_quantised_weights_are_stored_and_restored(build, device, tmp_path):
     for key, tensor in map_file(tmp_path / "stored.safetensors").items():
         others.restore(key, tensor)
     fill_model(saved, map_file(tmp_path / "stored.safetensors"))
+    prepared(saved)  # or bitsandbytes takes another kernel on some CPUs
     assert loss_of(other) == loss_of(saved) == expected
 
     name = next(name for name, weight in tensors.tensors.items() if len(plain_parts(weight)) > 1)
