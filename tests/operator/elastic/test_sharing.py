@@ -49,7 +49,7 @@ def test_a_lone_pipeline_restarts_on_fewer_cards_and_keeps_what_its_model_needs(
     site.add_claim()
     large = site.apply("large", plan={"workers": 1}, args={"layer_mib": 600}, output={"claimName": "results"})
     trains_on(large, 4)
-    hurried = site.apply("hurried", devices={"max": 1}, podTemplate=urgent)
+    hurried = site.apply("hurried", podTemplate=urgent)
     trains_on(hurried, 2)
     status = trains_on(large, 2)
     assert (status["attempt"]["number"], status["restarts"], "nextCards" in status) == (2, 0, False)
@@ -88,7 +88,7 @@ def test_a_cards_cpu_stays_with_it_while_it_is_busy_or_kept(site, urgent):
     first = site.apply("first", devices={"max": 1})
     trains_on(first, 1)
     free()
-    site.apply("hurried", podTemplate=urgent).reaches("Running")
+    site.apply("hurried", devices={"max": 1}, podTemplate=urgent).reaches("Running")
 
     site.add_nodes("b", gpus=1, cpu="8", ram="8Gi", labels={"pair": "yes"})
     site.add_nodes("c", gpus=1, labels={"pair": "yes"})
