@@ -96,7 +96,8 @@ def test_a_cards_cpu_stays_with_it_while_it_is_busy_or_kept(site, urgent):
     pair = site.apply("pair", devices={"min": 2}, podTemplate={"spec": {"nodeSelector": {"pair": "yes"}}})
     pair.waits("Queued")
     on_b = {"spec": {"nodeSelector": {"kubernetes.io/hostname": site.node("b")}}}
-    greedy = site.apply("greedy", devices={"kind": "cpu"}, podTemplate=on_b)
+    # Jobs of the same second are in the order of their names.
+    greedy = site.apply("ravenous", devices={"kind": "cpu"}, podTemplate=on_b)
     greedy.until(lambda status: status.get("waiting") and greedy.pods_ever("profile"))
     free()
     pair.reaches("Running")
