@@ -2,8 +2,7 @@
 
 import threading
 
-from hetpipe_core.elastic.situation import stage_names
-from hetpipe_core.formats.attempt import Departure, Membership, process_names, server_name
+from hetpipe_core.formats.attempt import Departure, Membership, process_names, server_name, stage_names
 from hetpipe_core.formats.roster import read_roster
 
 

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from hetpipe_core.elastic.situation import CardId, Situation, Workers, stage_names
+from hetpipe_core.elastic.situation import CardId, Situation, Workers
 from hetpipe_core.elastic.state import SERVER, CardTrouble
+from hetpipe_core.formats.attempt import stage_names
 from hetpipe_core.formats.plan import StagePlan, keep_rule
 from hetpipe_core.gpus import Host, Inventory
 from hetpipe_core.planner.inputs.budget import Budget

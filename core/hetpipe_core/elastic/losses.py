@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from hetpipe_core.elastic.decision import PolicyNote
-from hetpipe_core.elastic.situation import Situation, Workers, describe_card, stage_names
+from hetpipe_core.elastic.situation import Situation, Workers, describe_card
 from hetpipe_core.elastic.state import CardTrouble, places_of, struck
-from hetpipe_core.formats.attempt import COORDINATOR, Membership, Outcome, first_cause, server_name
+from hetpipe_core.formats.attempt import COORDINATOR, Membership, Outcome, first_cause, server_name, stage_names
 from hetpipe_core.formats.plan import Plan, ServerPlan
 
 JOBS_OWN_FAULTS = ("UserCode", "NotFinite", "Refused", "OutOfMemory", "Storage")

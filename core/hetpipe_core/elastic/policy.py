@@ -12,7 +12,7 @@ from hetpipe_core.elastic.devices import DeviceStock, OfferedDevice
 from hetpipe_core.elastic.losses import Survivors, after_losses, ends_attempt, survivors
 from hetpipe_core.elastic.revision import RevisedPlan, plan_afresh, revise
 from hetpipe_core.elastic.shrinking import cheapest_workers, remainder
-from hetpipe_core.elastic.situation import CardId, Situation, card_of, describe_card, stage_names
+from hetpipe_core.elastic.situation import CardId, Situation, card_of, describe_card
 from hetpipe_core.elastic.state import (
     FREE_STRIKES,
     PolicyState,
@@ -23,7 +23,7 @@ from hetpipe_core.elastic.state import (
     released,
     struck,
 )
-from hetpipe_core.formats.attempt import process_names
+from hetpipe_core.formats.attempt import process_names, stage_names
 from hetpipe_core.formats.roster import Roster
 
 GAIN_TO_REPLACE = 1.05

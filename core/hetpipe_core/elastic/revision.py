@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 
 from hetpipe_core.elastic.devices import DeviceStock, OfferedDevice
 from hetpipe_core.elastic.losses import Survivors
-from hetpipe_core.elastic.situation import CardId, Situation, device_count, stage_names
+from hetpipe_core.elastic.situation import CardId, Situation, device_count
 from hetpipe_core.elastic.state import PolicyState
+from hetpipe_core.formats.attempt import stage_names
 from hetpipe_core.formats.plan import Plan, ServerPlan, WorkerPlan
 from hetpipe_core.planner.cost.pipeline import (
     Grouping,

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 
-from hetpipe_core.elastic.situation import Workers, stage_names
+from hetpipe_core.elastic.situation import Workers
+from hetpipe_core.formats.attempt import stage_names
 from hetpipe_core.formats.plan import Plan, ServerPlan, StagePlan, WorkerPlan
 from hetpipe_core.wsp.narrowing import narrowed
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 from hetpipe_core.api.job import JobSpec
-from hetpipe_core.formats.attempt import Membership, Outcome, StageId, stage_ids
+from hetpipe_core.formats.attempt import Membership, Outcome, stages_by_name
 from hetpipe_core.formats.plan import PLAN_VERSION, Plan, StagePlan, WorkerPlan
 from hetpipe_core.formats.profile import Profile
 from hetpipe_core.gpus import Inventory
@@ -80,14 +80,6 @@ class Situation:
     @property
     def stages(self) -> dict[str, StagePlan]:
         return stages_by_name(self.plan)
-
-
-def stages_by_name(plan: Plan) -> dict[str, StagePlan]:
-    return dict(zip(map(str, stage_ids(plan)), plan.stages, strict=True))
-
-
-def stage_names(number: int, worker: WorkerPlan) -> list[str]:
-    return [str(StageId(number, stage)) for stage in range(len(worker.stages))]
 
 
 def card_of(stage: StagePlan) -> CardId:

@@ -5,8 +5,8 @@ from collections.abc import Collection
 
 from pydantic import Field
 
-from hetpipe_core.elastic.situation import CardId, PolicyTimes, card_of, stages_by_name
-from hetpipe_core.formats.attempt import server_name
+from hetpipe_core.elastic.situation import CardId, PolicyTimes, card_of
+from hetpipe_core.formats.attempt import server_name, stages_by_name
 from hetpipe_core.formats.plan import Plan
 from hetpipe_core.gpus import Inventory
 from hetpipe_core.record import Record

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 from pydantic import Field
 
 from hetpipe_core.api.job import JobSpec
-from hetpipe_core.formats.plan import Plan, StagePlan, read_plan
+from hetpipe_core.formats.plan import Plan, StagePlan, WorkerPlan, read_plan
 from hetpipe_core.record import Record, added, check_format_version
 
 ATTEMPT_VERSION = 1
@@ -47,6 +47,14 @@ COORDINATOR = server_name(0)
 
 def stage_ids(plan: Plan) -> list[StageId]:
     return [StageId(w, s) for w, worker in plan.workers_by_number.items() for s in range(len(worker.stages))]
+
+
+def stages_by_name(plan: Plan) -> dict[str, StagePlan]:
+    return dict(zip(map(str, stage_ids(plan)), plan.stages, strict=True))
+
+
+def stage_names(number: int, worker: WorkerPlan) -> list[str]:
+    return [str(StageId(number, stage)) for stage in range(len(worker.stages))]
 
 
 def stage_plan(plan: Plan, stage: StageId) -> StagePlan:

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from hetpipe_core.formats.attempt import COORDINATOR, Departure, Membership, StageId, server_name
+from hetpipe_core.formats.attempt import COORDINATOR, Departure, Membership, StageId, server_name, stage_names
 from hetpipe_core.formats.plan import Plan, ServerPlan, WorkerPlan
 from hetpipe_core.formats.roster import Roster
 from hetpipe_core.wsp.narrowing import narrowed
@@ -38,7 +38,7 @@ class _Member:
     def processes(self) -> list[str]:
         if isinstance(self.plan, ServerPlan):
             return [server_name(self.number)]
-        return [str(StageId(self.number, stage)) for stage in range(len(self.plan.stages))]
+        return stage_names(self.number, self.plan)
 
 
 class Generations:

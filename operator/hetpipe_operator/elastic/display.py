@@ -1,8 +1,8 @@
 """Brings an elastic attempt's members, and what is amiss with their cards, into the status and the events."""
 
-from hetpipe_core.elastic.situation import describe_card, stage_names, stages_by_name
+from hetpipe_core.elastic.situation import describe_card
 from hetpipe_core.elastic.state import SERVER
-from hetpipe_core.formats.attempt import Membership, server_name
+from hetpipe_core.formats.attempt import Membership, server_name, stage_names, stages_by_name
 from hetpipe_core.formats.plan import Plan
 from hetpipe_operator.attempts import progress
 from hetpipe_operator.elastic import rosters

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from typing import TypeVar
 
-from hetpipe_core.formats.attempt import StageId, server_name, stage_ids
+from hetpipe_core.formats.attempt import StageId, server_name, stages_by_name
 from hetpipe_core.formats.plan import Plan, ServerPlan, StagePlan
 from hetpipe_core.gpus import Inventory, Node, Pod
 from hetpipe_core.planner.inputs.devices import LEAST_CPU_MILLIS
@@ -56,7 +56,7 @@ def fit_requests(
 
     The planner shares a node's free CPU among the cards that are offered, and knows nothing of those that are busy.
     """
-    stages = dict(zip(map(str, stage_ids(plan)), plan.stages, strict=True))
+    stages = stages_by_name(plan)
     servers = {server_name(number): server for number, server in plan.servers_by_number.items()}
     scales = _cpu_scales({**stages, **servers}, started, idle, offered)
 

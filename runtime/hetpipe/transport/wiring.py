@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from itertools import pairwise
 
 from hetpipe.transport.mesh import Wire
-from hetpipe_core.formats.attempt import COORDINATOR, Attempt, StageId, saving_stages, stage_ids
+from hetpipe_core.formats.attempt import COORDINATOR, Attempt, StageId, saving_stages, stage_names
 from hetpipe_core.wsp.routes import Chunk
 
 
@@ -16,7 +16,7 @@ def coordinator_wires(attempt: Attempt, process: str) -> list[Wire]:
 
 
 def pipeline_wires(attempt: Attempt, worker: int) -> list[Wire]:
-    names = [str(stage) for stage in stage_ids(attempt.plan) if stage.worker == worker]
+    names = stage_names(worker, attempt.plan.workers_by_number[worker])
     return [("pipeline", earlier, later) for earlier, later in pairwise(names)]
 
 

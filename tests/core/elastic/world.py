@@ -4,9 +4,8 @@ from collections import Counter
 from itertools import pairwise
 
 from hetpipe_core.elastic import Situation, begin_attempt, decide
-from hetpipe_core.elastic.situation import stage_names
 from hetpipe_core.elastic.state import PolicyState
-from hetpipe_core.formats.attempt import Departure, Membership, Outcome, process_names
+from hetpipe_core.formats.attempt import Departure, Membership, Outcome, process_names, stage_names
 from hetpipe_core.formats.roster import read_roster
 from hetpipe_core.planner import make_plan
 
