@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 
 BATCH_VALUES = 1 << 22
-"""Matrices of one shape are reshaped together, up to this many values."""
+"""The matrices of a group are reshaped together, up to this many values."""
+SMALL_MATRIX_VALUES = 1 << 14
+"""Up to this size, a matrix's arithmetic takes less time than the calls for it."""
 
 
 def reshapes(merge: str, workers: int) -> bool:
@@ -25,6 +27,12 @@ def matrix_shape(shape: Sequence[int]) -> tuple[int, int] | None:
     """The rows and columns that a weight is reshaped as, or None if it has only one direction and stays as it is."""
     rows, columns = math.prod(shape[:1]), math.prod(shape[1:])
     return (rows, columns) if min(rows, columns) > 1 else None
+
+
+def reshaping_group(rows: int, columns: int) -> tuple[int, int]:
+    """Small matrices need only share their shorter side. They are padded with zeros, which changes no result."""
+    short, long = sorted((rows, columns))
+    return short, 0 if short * long <= SMALL_MATRIX_VALUES else long
 
 
 def reshaping_flops(rows: int, columns: int, half: bool) -> int:

@@ -105,7 +105,7 @@ def chunk_size(sync: SyncPlan, trainable_values: int, servers: int) -> int:
     shard = ceil_div(trainable_values, servers)
     if sync.compression == "none":
         return min(max(ceil_div(shard, CHUNKS_PER_SHARD), SMALLEST_CHUNK), LARGEST_CHUNK)
-    count = min(max(sync.wave_length, 2), CHUNKS_PER_SHARD)
+    count = min(max(sync.wave_length, 2), CHUNKS_PER_SHARD, max(shard // SMALLEST_COMPRESSED_CHUNK, 1))
     pairs = ceil_div(shard, count * 2 * BLOCK_VALUES)
     return min(max(pairs * 2 * BLOCK_VALUES, SMALLEST_COMPRESSED_CHUNK), LARGEST_CHUNK)
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from hetpipe_core.wsp.merge import BATCH_VALUES, matrix_shape
+from hetpipe_core.wsp.merge import BATCH_VALUES, matrix_shape, reshaping_group
 
 Quintic = tuple[float, float, float]
 """The coefficients of s, s³ and s⁵."""
@@ -26,14 +26,15 @@ def make_isotropic(steps: Iterable[Tensor], factor: float = 1.0) -> None:
     """Reshape a wave's steps in place and multiply them by `factor`. A convolution has a row for each filter.
 
     The factor is safe only because reshaping has shrunk the strongest directions, in which the workers agree. So
-    vectors stay as they are, and a matrix with few directions gets at most the square root of their number.
+    vectors stay as they are, and a matrix with few directions gets at most the fourth root of their number. That is
+    about what reshaping takes off the strongest direction of a LoRA adapter's steps.
     """
     alike: dict[object, list[Tensor]] = defaultdict(list)
     for step in steps:
         if shape := matrix_shape(step.shape):
-            alike[min(shape), max(shape), step.dtype, step.device].append(step)
+            alike[reshaping_group(*shape), step.dtype, step.device].append(step)
     for group in alike.values():
-        size = max(BATCH_VALUES // group[0].numel(), 1)
+        size = max(BATCH_VALUES // max(map(Tensor.numel, group)), 1)
         for start in range(0, len(group), size):
             _reshape_together(group[start : start + size], factor)
 
@@ -56,11 +57,21 @@ def _reshape_together(steps: Sequence[Tensor], factor: float) -> None:
     matrices = [step.flatten(1) for step in steps]
     tall = [matrix.shape[0] > matrix.shape[1] for matrix in matrices]
     wide = [matrix.T if turned else matrix for matrix, turned in zip(matrices, tall, strict=True)]
-    batch = torch.stack(wide) if len(wide) > 1 else wide[0].unsqueeze(0)
-    results = isotropic(batch, _product_dtype(batch), min(factor, batch.shape[1] ** 0.5))
+    batch = _padded(wide) if len(wide) > 1 else wide[0].unsqueeze(0)
+    results = isotropic(batch, _product_dtype(batch), min(factor, batch.shape[1] ** 0.25))
     results.masked_fill_(batch == 0, 0)  # what the task has masked or pruned must not move
-    for step, result, turned in zip(steps, results, tall, strict=True):
-        step.copy_((result.T if turned else result).unflatten(1, step.shape[1:]))
+    for step, result, turned in zip(steps, _corners(results, wide), tall, strict=True):
+        step.copy_((result.T if turned else result).view(step.shape))
+
+
+def _padded(matrices: list[Tensor]) -> Tensor:
+    batch = matrices[0].new_zeros(len(matrices), *max(matrix.shape for matrix in matrices))
+    torch._foreach_copy_(_corners(batch, matrices), matrices)
+    return batch
+
+
+def _corners(batch: Tensor, matrices: list[Tensor]) -> list[Tensor]:
+    return [padded[:, : matrix.shape[1]] for padded, matrix in zip(batch, matrices, strict=True)]
 
 
 def _newton_schulz(matrices: Tensor, quintics: Sequence[Quintic], rescale: bool) -> Tensor:

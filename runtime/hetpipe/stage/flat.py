@@ -1,11 +1,12 @@
 """Finds spans of the plan's flat vector in a stage's separate tensors. The vector itself exists only on the host."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from hetpipe_core.formats.plan import Span
+from hetpipe_core.wsp.merge import BATCH_VALUES
 
 
 class FlatIndex:
@@ -34,6 +35,25 @@ class FlatIndex:
 
     def split(self, packed: Tensor) -> list[Tensor]:
         return list(packed.split(self._lengths))
+
+    def batches(self) -> Iterator[tuple[slice, slice]]:
+        """Runs of the pieces, each with its place in the packed values. A run has one piece or at most `BATCH_VALUES`
+        values, so that it takes one transfer and little of the device's memory."""
+        first = start = stop = 0
+        for place, length in enumerate(self._lengths):
+            if stop > start and stop - start + length > BATCH_VALUES:
+                yield slice(first, place), slice(start, stop)
+                first, start = place, stop
+            stop += length
+        yield slice(first, len(self._lengths)), slice(start, stop)
+
+    def rebase(self, tensors: Mapping[str, Tensor], old: Tensor, new: Tensor) -> None:
+        """Subtract `old` and add `new`, which are packed on the host. A value that equals the old becomes the new."""
+        views = self.views(tensors)
+        for pieces, values in self.batches():
+            for change, packed in ((torch._foreach_sub_, old), (torch._foreach_add_, new)):
+                on_device = packed[values].to(views[0].device, non_blocking=True)
+                change(views[pieces], on_device.split(self._lengths[pieces]))
 
     def pack(self, tensors: Mapping[str, Tensor]) -> Tensor:
         """A copy on the host. From a card it is ready only once the work queued so far is done."""

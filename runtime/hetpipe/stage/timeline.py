@@ -32,11 +32,8 @@ class Timeline:
         """`continued` says that more computing or `idle` follows, so an emulated device need not sleep yet."""
         began, start = self._pace.now(), self._event()
         self._pace.start()
-        self.work = name, began
-        try:
+        with self.working(name):
             yield
-        finally:
-            self.work = None
         (self._pace.defer if continued else self._pace.settle)()
         ended = self._pace.now()
         self._write("compute", name, began, ended, details)
@@ -48,7 +45,7 @@ class Timeline:
 
     @contextmanager
     def working(self, name: str) -> Iterator[None]:
-        """For work that only the watchdog learns of."""
+        """Tells the watchdog of this work."""
         self.work = name, self._pace.now()
         try:
             yield

@@ -111,8 +111,7 @@ class Weights:
         for count, old in kept.items():
             kept[count] = {name: value.clone() for name, value in old.items()}  # a minibatch may be using it
         for version in (self.masters, *kept.values()):
-            for view, before, after in zip(index.views(version), index.split(base), index.split(pulled), strict=True):
-                view.sub_(before.to(view.device, non_blocking=True)).add_(after.to(view.device, non_blocking=True))
+            index.rebase(version, base, pulled)
 
     def check(self) -> None:
         """It waits for the card, so it is for a stage at rest or in trouble."""

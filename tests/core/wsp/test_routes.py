@@ -86,3 +86,10 @@ def test_the_edge_between_two_dues_moves_to_a_tensors_border():
     held = chunks(plan_of([[(0, VALUES)], [(1, VALUES)]], [[(0, VALUES)]], "isotropic", 2), chunk_values=250)
     parts = keep_whole(held, [(0, 400), (400, 400), (400, 900), (900, VALUES)])
     assert [(*part.span, part.due) for part in parts] == [(0, 250, 1), (250, 400, 1), (400, 750, 2), (750, VALUES, 2)]
+
+
+@pytest.mark.parametrize(("values", "count"), [(23_000, 1), (40_000, 2), (70_000, 4)])
+def test_a_small_compressed_shard_is_cut_evenly_and_leaves_no_scrap(values, count):
+    plan = plan_of([[(0, values)], [(1, values)]], [[(0, values)]], "average", 6, "int4")
+    sizes = [chunk.stop - chunk.start for chunk in chunks(plan)]
+    assert sizes == pytest.approx([values / count] * count, rel=0.03)

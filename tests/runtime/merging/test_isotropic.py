@@ -65,6 +65,7 @@ def test_neither_company_nor_layout_changes_a_result():
     torch.manual_seed(0)
     convolution = torch.randn(6, 4, 3, 3, dtype=torch.float64).to(memory_format=torch.channels_last)
     steps = [torch.randn(6, 36), 1e-4 * torch.randn(36, 6), torch.randn(6, 72)[:, ::2], convolution]
+    steps += [torch.randn(6, 6), torch.randn(90, 6), torch.randn(20, 2, 3), torch.randn(6, 4000), torch.randn(4000, 6)]
     alone = [step.flatten(1).contiguous().clone() for step in steps]
     for matrix in alone:
         make_isotropic([matrix])
@@ -81,7 +82,7 @@ def test_what_has_one_direction_stays_as_it_is(shape):
     assert torch.equal(step, before)
 
 
-@pytest.mark.parametrize(("shape", "gain"), [((9, 30), 2), ((30, 4), 2), ((2, 30), 2**0.5), ((3, 2, 2), 3**0.5)])
+@pytest.mark.parametrize(("shape", "gain"), [((20, 30), 2), ((30, 16), 2), ((4, 30), 2**0.5), ((3, 2, 2), 3**0.25)])
 def test_a_matrix_with_few_directions_gets_less_of_the_factor(shape, gain):
     plain = torch.randn(shape)
     lengthened = plain.clone()

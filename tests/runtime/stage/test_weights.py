@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import pytest
 import torch
 from hypothesis import given
@@ -25,12 +27,14 @@ def test_every_version_keeps_channels_last_and_is_aligned():
 
 
 @given(edges=st.lists(st.integers(0, 65), min_size=4, max_size=4, unique=True).map(sorted))
-def test_a_rebase_replaces_the_base_of_its_spans_alone(edges):
+@pytest.mark.parametrize("at_once", [3, 1000])
+def test_a_rebase_replaces_the_base_of_its_spans_alone(at_once, edges):
     weights = Weights(convolution(), torch.float64)
     whole, index = FlatIndex(weights.masters, [(0, 65)]), FlatIndex(weights.masters, [edges[:2], edges[2:]])
     expected, base = whole.pack(weights.masters) + 1, index.pack(weights.masters)
     torch._foreach_add_(list(weights.masters.values()), 1)
-    weights.rebase(index, base, base + 10)
+    with patch("hetpipe.stage.flat.BATCH_VALUES", at_once):
+        weights.rebase(index, base, base + 10)
     expected[edges[0] : edges[1]] += 10
     expected[edges[2] : edges[3]] += 10
     torch.testing.assert_close(weights.masters, shaped_views(expected, weights.masters))

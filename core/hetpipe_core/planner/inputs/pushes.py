@@ -10,7 +10,7 @@ from hetpipe_core.formats.plan import SyncPlan
 from hetpipe_core.formats.profile import PushProfile
 from hetpipe_core.gpus.specifications import Specification
 from hetpipe_core.planner.inputs.sizes import Bytes, Sizes, running_sum
-from hetpipe_core.wsp.merge import BATCH_VALUES, reshaping_flops
+from hetpipe_core.wsp.merge import BATCH_VALUES, reshaping_flops, reshaping_group
 
 HOST_LINK_BYTES_PER_SECOND = 12e9
 """Between a card and pinned host memory, as over PCIe 3.0 with 16 lanes."""
@@ -57,8 +57,8 @@ class PushWork(NamedTuple):
     values: float
     flops: float
     matrices: int
-    shapes: int
-    """Matrices of one shape are reshaped in one call, if they are in the same fragment."""
+    groups: int
+    """The matrices of a group are reshaped in one call, if they are in the same fragment."""
 
 
 class PushModel:
@@ -81,7 +81,7 @@ class PushModel:
         seconds = work.values * self._sizes.value_bytes * self._copies * rates.copy_byte_seconds
         if self.encodes and work.values:
             seconds += fragments * rates.encode_call_seconds + work.values * rates.encode_value_seconds
-        calls = min(work.matrices, fragments * work.shapes)
+        calls = min(work.matrices, fragments * work.groups)
         return seconds + calls * rates.reshape_call_seconds + work.flops * rates.reshape_flop_seconds
 
     def temporary_bytes(self, largest_matrix: Bytes, largest_side: Bytes, trainable: Bytes) -> Bytes:
@@ -97,4 +97,5 @@ class PushModel:
     def _find_work(self, start: int, end: int) -> PushWork:
         matrices = [each for found in self._matrices[start:end] for each in found]
         values = self._sizes.offsets[end] - self._sizes.offsets[start]
-        return PushWork(values, self._flops.item(end) - self._flops.item(start), len(matrices), len(set(matrices)))
+        groups = {reshaping_group(*each) for each in set(matrices)}
+        return PushWork(values, self._flops.item(end) - self._flops.item(start), len(matrices), len(groups))
