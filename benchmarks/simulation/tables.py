@@ -12,6 +12,8 @@ TUNING_SEED, SEEDS = (0,), (1, 2, 3)
 SCRATCH = "from scratch"
 WITH_SEEDS = (SCRATCH, "fine-tuning", "LoRA")
 MERGES = ("average", "isotropic")
+LARGEST_FACTOR = 32**0.25
+"""The most that the rule allows for matrices of the GPT's width."""
 
 
 def wsp(merge="isotropic", workers=8, wave_length=2, stages=1, compression="int4"):
@@ -54,18 +56,19 @@ def by_schedule(runs):
 
 
 def by_factor(runs):
-    settings = [wsp(workers=2), wsp(workers=4), wsp(), wsp()._replace(factor=3.0), wsp()._replace(reshaped=False)]
-    rows = [
-        [len(each.speeds), "yes" if each.reshaped else "no", f"{each.factor:.3g}", against_ddp(runs, SCRATCH, each)]
-        for each in settings
-    ]
-    show("The factor", ["Workers", "Reshaped", "Factor", SCRATCH], rows)
+    def cell(setting):
+        return " / ".join(against_ddp(runs, task, setting) for task in (SCRATCH, "fine-tuning"))
+
+    factors = [*map(isotropic_factor, (1, 2, 4, 8)), LARGEST_FACTOR]
+    rows = [[count, *(cell(wsp(workers=count)._replace(factor=factor)) for factor in factors)] for count in (2, 4, 8)]
+    rows.append(["8, not reshaped", cell(wsp("average")), "", "", cell(wsp()._replace(reshaped=False)), ""])
+    show("The factor: from scratch / fine-tuning", ["Workers", *(f"{factor:.3g}" for factor in factors)], rows)
 
 
 def by_compression(runs):
     rows = [
         [compression, *(against_ddp(runs, task, wsp("average", compression=compression)) for task in WITH_SEEDS)]
-        for compression in ("none", "int4")
+        for compression in ("none", "int8", "int4")
     ]
     show("Compression, under the average", ["Compression", *WITH_SEEDS], rows)
 

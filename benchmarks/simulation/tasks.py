@@ -77,6 +77,12 @@ def pretrained(weights):
     return model
 
 
+def lora(rank, first_rate):
+    return SimulatedTask(
+        lambda base: models.with_lora(pretrained(base), rank), prose, "AdamW", first_rate, 96, base="long"
+    )
+
+
 GPT = SimulatedTask(lambda _: models.gpt(), code, "AdamW", 0.01)
 TASKS = {
     "from scratch": GPT,
@@ -84,7 +90,8 @@ TASKS = {
     "SGD": GPT._replace(optimizer="SGD", first_rate=0.16),
     "Muon": GPT._replace(optimizer="Muon", first_rate=0.02),
     "fine-tuning": SimulatedTask(pretrained, prose, "AdamW", 0.01, steps=96, base="long"),
-    "LoRA": SimulatedTask(lambda base: models.with_lora(pretrained(base)), prose, "AdamW", 0.04, steps=96, base="long"),
+    "LoRA": lora(4, 0.04),
+    "LoRA, rank 16": lora(16, 0.02),
     "rare rows": SimulatedTask(lambda _: models.word_classifier(WORDS, PHRASE, FILES), phrases, "AdamW", 0.16),
     "conv net": SimulatedTask(lambda _: models.conv_net(), small_images, "SGD", 0.32),
 }
