@@ -1121,6 +1121,21 @@ spec:
                     output:
                       description: True for the node that mounts the output volume.
                       type: boolean
+              loan:
+                description: The cards that the job last gave to a waiting one. It takes them back if that job cannot start
+                  on them.
+                required:
+                - borrower
+                - devices
+                type: object
+                properties:
+                  borrower:
+                    description: A hash of the waiting job's namespace and name, since it may be of another namespace.
+                    type: string
+                  devices:
+                    description: How many cards it was given.
+                    type: integer
+                    format: int64
               restarts:
                 description: How many attempts were interrupted, for any cause.
                 type: integer

@@ -151,6 +151,13 @@ class AttemptStatus(Record):
     """Its changing members. Unset, it has a fixed size."""
 
 
+class Loan(Record):
+    borrower: str
+    """A hash of the waiting job's namespace and name, since it may be of another namespace."""
+    devices: int
+    """How many cards it was given."""
+
+
 class Interruption(Record):
     reason: str
     """The cause as one word, such as UserCode, OutOfMemory, NodeLost or Evicted."""
@@ -241,6 +248,8 @@ class JobStatus(Record):
     """The newest set of pods."""
     next_cards: list[Holding] | None = added(default=None)
     """The cards that are kept for the job while it restarts to change its plan."""
+    loan: Loan | None = added(default=None)
+    """The cards that the job last gave to a waiting one. It takes them back if that job cannot start on them."""
     restarts: int = 0
     """How many attempts were interrupted, for any cause."""
     failures: int = 0

@@ -52,7 +52,7 @@ def queue_up(job: JobView, plan: Plan, world: World, notes: Notes, gate: Gate) -
         ask=Ask(least, least, held) if held < least else None,
         trains_on=0 if held < least else held,
         declined=notes.declined if held >= least else None,
-        lent=notes.lent,
+        loan=job.status.loan,
     )
     with world.cluster.lock:
         world.queue.enter(ticket)

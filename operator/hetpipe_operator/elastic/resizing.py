@@ -5,7 +5,7 @@ import math
 import time
 from collections import Counter
 
-from hetpipe_core.api.status import Holding
+from hetpipe_core.api.status import Holding, Loan
 from hetpipe_core.elastic import CardId, PolicyDecision, Situation, decide, least_devices
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.attempt import process_names
@@ -29,7 +29,7 @@ from hetpipe_operator.scheduling import planning, room, start
 from hetpipe_operator.scheduling.candidates import leave_out
 from hetpipe_operator.scheduling.gate import Gate
 from hetpipe_operator.scheduling.holders import Reservation
-from hetpipe_operator.scheduling.sharing import Demand, Lender
+from hetpipe_operator.scheduling.sharing import Demand, Lender, borrower_id
 from hetpipe_operator.scheduling.tickets import Offer
 from hetpipe_operator.scheduling.usage import devices_in
 from hetpipe_operator.scheduling.world import World
@@ -114,9 +114,10 @@ def _improve(job: JobView, seen: Observation, turn: Opening, barred: set[str], w
     situation = _situation(job, seen, turn, survey, offer, barred, turn.most, None, world)
     decided = decide(situation, rosters.policy_state(job))
     decision = _follow(job, seen, turn, situation, decided, world, notes)
-    if "digest" in decision.attempt:
-        notes.lent = notes.withheld = None
-    return decision
+    if "holdings" not in decision.attempt:
+        return decision
+    notes.withheld = None
+    return decision + update(loan=None)
 
 
 def _give_back(
@@ -136,11 +137,11 @@ def _give_back(
     if smaller is None or (demand.exact and len(smaller.stages) < target):
         notes.withheld = (demand.asker, max(least, target + 1))
         return again(0)
-    notes.lent = (demand.asker, held - len(smaller.stages))
+    loan = Loan(borrower=borrower_id(demand.asker), devices=held - len(smaller.stages))
     asker = f"the job {demand.asker[1]}" if demand.asker[0] == job.key[0] else "a job of another namespace"
     decided = decided._replace(notes=[note for note in decided.notes if note.reason != "Shrinking"])
-    event = announce("Shrinking", f"Giving {notes.lent[1]} of {held} GPUs back, for {asker}")
-    return event + _follow(job, seen, turn, situation, decided, world, notes)
+    event = announce("Shrinking", f"Giving {loan.devices} of {held} GPUs back, for {asker}")
+    return event + update(loan=loan) + _follow(job, seen, turn, situation, decided, world, notes)
 
 
 def _survey(

@@ -38,8 +38,6 @@ class Notes:
     """The free cards that it last had no use for."""
     withheld: tuple[Key, int] | None = None
     """A waiting job, and the number of devices below which this one proved unable to go for it."""
-    lent: tuple[Key, int] | None = None
-    """The waiting job that it last gave cards to, and how many."""
     fits_idle: int | None = None
     """A hash of the cluster and job for which it last proved to fit once the cluster is idle."""
     cannot_fit: tuple[int, Wait] | None = None
@@ -63,4 +61,4 @@ class Notes:
         self.reported.clear()
         self.refusals.clear()
         self.starved, self.too_few = False, 0
-        self.considered = self.declined = self.withheld = self.lent = None
+        self.considered = self.declined = self.withheld = None

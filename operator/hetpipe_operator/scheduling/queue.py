@@ -67,11 +67,11 @@ class _Walk:
         return Standing(offer, str(place), self._holders[asker], coming)
 
     def _with_loans(self, ticket: Ticket, offer: Offer, own: frozenset[Pool]) -> Offer:
-        if ticket.lent is None:
+        if ticket.loan is None:
             return offer
-        borrower, count = ticket.lent
-        idle = {pool: there for pool, there in self.settlement.stranded.get(borrower, {}).items() if pool in own}
-        loans = Counter(first_devices(idle, count)) + Counter(offer)
+        stranded = self.settlement.stranded.get(ticket.loan.borrower, {})
+        idle = {pool: there for pool, there in stranded.items() if pool in own}
+        loans = Counter(first_devices(idle, ticket.loan.devices)) + Counter(offer)
         return dict(loans & self.free)
 
     def _kind(self, ticket: Ticket) -> int:

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from hetpipe_core.elastic import Share, shares_to_give
+from hetpipe_operator import labels
 from hetpipe_operator.job.notes import Notes
 from hetpipe_operator.job.view import JobView
 from hetpipe_operator.kube.workqueue import Key
@@ -61,6 +62,11 @@ class Demand(NamedTuple):
     """Giving more would take the lender below its even share."""
 
 
+def borrower_id(key: Key) -> str:
+    """Stands for a job in the status of another, whose readers may not be allowed to see it."""
+    return labels.short_hash("/".join(key), 16)
+
+
 def ask_of(job: JobView, most_devices: int | None, notes: Notes) -> Ask | None:
     """A job whose pods keep failing to start asks for nothing, or others would shrink and grow with each try."""
     if job.status.setbacks >= _SETBACKS_THAT_END_ASKING:
@@ -79,8 +85,8 @@ class Settlement:
     def __init__(self, lenders: Mapping[Key, Lender], free: Counter[Pool]) -> None:
         self.demands: dict[Key, Demand] = {}
         """By lender."""
-        self.stranded: dict[Key, Offer] = {}
-        """By waiting job, the free cards that it keeps though they are too few and no more are coming."""
+        self.stranded: dict[str, Offer] = {}
+        """By `borrower_id`, the free cards that a waiting job keeps though they are too few and no more are coming."""
         self._lenders, self._free = lenders, free
         self._releasing = sum((lender.releasing for lender in lenders.values()), Counter[Pool]())
         self._unasked = {pool for lender in lenders.values() for pool in lender.cards} | self._releasing.keys()
@@ -105,7 +111,7 @@ class Settlement:
         soon = sum(max(0, self._releasing[pool] + min(0, self._free[pool])) for pool in pools)
         coming = soon + self._demand(ticket.key, Share(ticket.priority, has + soon, ask.least, ask.most), pools)
         if not coming and has < ask.least:
-            self.stranded[ticket.key] = offer
+            self.stranded[borrower_id(ticket.key)] = offer
         return coming
 
     def _demand(self, asker: Key, waiting: Share, pools: frozenset[Pool]) -> int:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
+from hetpipe_core.api.status import Loan
 from hetpipe_operator.kube.workqueue import Key
 from hetpipe_operator.scheduling.usage import Pool
 
@@ -46,8 +47,8 @@ class Ticket:
     """The devices of a job that only grows."""
     declined: Offer | None = None
     """An offer that it has no use for, and so does not keep."""
-    lent: tuple[Key, int] | None = None
-    """A waiting job that it gave cards to, and how many. It may take them back if that job cannot start on them."""
+    loan: Loan | None = None
+    """The cards that it gave to a waiting job. It may take them back if that job cannot start on them."""
 
     @cached_property
     def rank(self) -> Rank:

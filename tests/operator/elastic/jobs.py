@@ -26,6 +26,12 @@ def coordinator(job):
     return job.site.kubelet.coordinators[job.uid, str(job.status["attempt"]["number"])]
 
 
+def backdate(job, **times):
+    """Sets times that the policy remembers, so that a test need not wait for them to pass."""
+    status = {"status": {"attempt": {"roster": {"policy": times}}}}
+    job.site.server.request("PATCH", job.site.at("hetpipejobs", job.name) + "/status", status)
+
+
 def uids(job):
     return {label(pod, labels.PROCESS): pod["metadata"]["uid"] for pod in job.pods()}
 

@@ -8,7 +8,7 @@ import pytest
 
 from hetpipe_core.gpus.objects import effective_requests
 from hetpipe_operator import labels
-from tests.operator.elastic.jobs import ONE_CARD_EACH, coordinator, told, trains_on, uids
+from tests.operator.elastic.jobs import ONE_CARD_EACH, backdate, coordinator, told, trains_on, uids
 from tests.operator.kubelet import label
 from tests.operator.models import report
 
@@ -67,6 +67,21 @@ def test_cards_that_a_waiting_job_cannot_start_on_are_taken_back_once(site):
     assert first.events().count("Shrinking") == 1
     first.finish()
     large.reaches("Running")
+
+
+def test_cards_given_back_by_a_restart_are_taken_back_even_under_a_new_operator(site, operator):
+    site.add_nodes("a", gpus=4)
+    site.add_claim()
+    first = site.apply("first", plan={"workers": 1}, args={"layer_mib": 600}, output={"claimName": "results"})
+    trains_on(first, 4)
+    large = site.apply("large", args={"layer_mib": 800})
+    assert "large" not in str(trains_on(first, 2).get("loan"))
+    operator.stop()
+    backdate(first, began=0)
+    operator.start().await_leading()
+    status = trains_on(first, 4)
+    assert (status["attempt"]["number"], "loan" in status) == (3, False)
+    large.waits("Queued")
 
 
 def test_a_job_of_fixed_size_gives_nothing(site, urgent):
