@@ -5,10 +5,11 @@ from hetpipe_core.elastic import PolicyTimes, Situation, decide
 from hetpipe_core.elastic.losses import survivors
 from hetpipe_core.formats.attempt import Outcome, process_names
 from hetpipe_core.gpus import Inventory
+from hetpipe_core.kube_api import ApiError
 from hetpipe_operator.builders.orders import processes
 from hetpipe_operator.elastic import joiners, rosters
 from hetpipe_operator.elastic.observation import Observation
-from hetpipe_operator.job.decision import NOTHING, Cause, Decision, again
+from hetpipe_operator.job.decision import NOTHING, Cause, Decision, again, announce
 from hetpipe_operator.job.notes import Notes
 from hetpipe_operator.job.view import JobView
 from hetpipe_operator.scheduling.candidates import leave_out
@@ -35,11 +36,24 @@ def drop(job: JobView, seen: Observation, world: World, notes: Notes) -> Decisio
     decided = decide(situation, rosters.policy_state(job))
     if decided.roster is None:
         return again(world.settings.poll_seconds)
-    decision = rosters.revise(job, seen, decided, world.api, notes)
+    try:
+        decision = rosters.revise(job, seen, decided, world.api, notes)
+    except ApiError as error:
+        if not error.refusal:
+            raise
+        return _warn_once(decided.roster.revision, error, notes) + again(world.settings.retry_seconds)
     for name, why in stuck.items():
         decision += joiners.avoid(members[name], why, notes)
     unusable = [each for each in ended.values() if each.reason == "UnusableDevice" and plan.device_kind != "cpu"]
     return decision + leave_out(job, [LeftOut(node=members[one.process].node, message=one.message) for one in unusable])
+
+
+def _warn_once(revision: int, error: ApiError, notes: Notes) -> Decision:
+    if notes.refused_revision == revision:
+        return NOTHING
+    notes.refused_revision = revision
+    message = f"The job cannot replace what it has lost until the cluster accepts the ConfigMap of a new plan: {error}"
+    return announce("RosterRefused", message, warning=True)
 
 
 def check_minimum(job: JobView, seen: Observation, settings: Settings, notes: Notes) -> Decision:

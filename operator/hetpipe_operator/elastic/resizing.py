@@ -11,7 +11,7 @@ from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.attempt import process_names
 from hetpipe_core.formats.plan import keep_rule
 from hetpipe_core.gpus import Inventory, Pod
-from hetpipe_core.kube_api import TRANSIENT
+from hetpipe_core.kube_api import TRANSIENT, ApiError
 from hetpipe_operator.builders.pods import summed
 from hetpipe_operator.elastic import leavers, opening, probes, rosters
 from hetpipe_operator.elastic.losses import policy_times
@@ -89,10 +89,11 @@ def _consider_guarded(
         if demand:
             return _give_back(job, seen, turn, demand, world, notes)
         return _improve(job, seen, turn, barred, world, notes) if turn else again(world.settings.patience_seconds)
-    except (NotLeader, *TRANSIENT):
-        raise
     except Exception as error:
-        if not isinstance(error, HetPipeError | Wait):
+        is_refusal = isinstance(error, ApiError) and error.refusal
+        if isinstance(error, (NotLeader, *TRANSIENT)) and not is_refusal:
+            raise
+        if not isinstance(error, HetPipeError | Wait | ApiError):
             log.exception("%s/%s: cannot plan a change of members", *job.key)
         if demand:
             notes.withheld = (demand.asker, len(seen.orders.plan.stages))

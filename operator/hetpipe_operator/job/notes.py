@@ -32,6 +32,8 @@ class Notes:
     """The orders of the profile pods that run beside its training, with their digest."""
     refusals: dict[str, str] = field(default_factory=dict)
     """By process, why the cluster will not create a joiner's pod."""
+    refused_revision: int | None = None
+    """The roster whose ConfigMap an event has reported as refused."""
     considered: tuple[object, float] | None = None
     """What the policy last found no change for, and until when that holds on the monotonic clock."""
     declined: dict[tuple[str, str], int] | None = None
@@ -61,4 +63,4 @@ class Notes:
         self.reported.clear()
         self.refusals.clear()
         self.starved, self.too_few = False, 0
-        self.considered = self.declined = self.withheld = None
+        self.considered = self.declined = self.withheld = self.refused_revision = None

@@ -140,6 +140,20 @@ def test_no_worker_joins_with_another_image_or_other_code(site):
     assert (len(job.pods_ever("stage")), job.status["phase"]) == (2, "Running")
 
 
+def test_a_refused_change_is_announced_and_tried_again_while_the_status_stays_current(site, job):
+    site.add_quota(configmaps="0")
+    site.add_nodes("d", gpus=1)
+    assert "exceeded quota" in told(job, "CannotGrow")
+    site.kubelet.remove(job.pod(stage_on(job, "c")))
+    assert "exceeded quota" in told(job, "RosterRefused")
+    site.kubelet.progress = site.kubelet.progress.model_copy(update={"samples": 80})
+    job.until(lambda status: status.get("samples") == 80)
+
+    site.server.request("DELETE", site.at("resourcequotas", "limits"))
+    assert trains_on(job, 4)["restarts"] == 0
+    assert job.events().count("RosterRefused") == 1
+
+
 @pytest.mark.slow
 def test_below_its_minimum_a_job_waits_ahead_of_younger_ones_and_at_last_lets_go(site):
     site.add_nodes("a", "b", gpus=1)
