@@ -60,9 +60,10 @@ def resize(job: JobView, seen: Observation, world: World, notes: Notes, gate: Ga
         return stays
     if offer and not world.queue.take_turn(job.key):
         return stays
-    decision = _consider_guarded(job, seen, turn and turn._replace(offer=offer), barred, demand, world, notes)
-    after = job.after(decision)
-    is_answered = decision.again_in > 0 and rosters.policy_state(after).changed_at is None
+    turn = turn and turn._replace(offer=offer)
+    decision, has_failed = _consider_guarded(job, seen, turn, barred, demand, world, notes)
+    is_settled = rosters.policy_state(job.after(decision)).changed_at is None
+    is_answered = has_failed or (decision.again_in > 0 and is_settled)
     notes.considered = (facts, time.monotonic() + decision.again_in) if decision.again_in else None
     declined, notes.declined = notes.declined, offer if is_answered else None
     return stays + decision + again(0 if offer and declined != notes.declined else math.inf)
@@ -83,12 +84,14 @@ def _consider_guarded(
     demand: Demand | None,
     world: World,
     notes: Notes,
-) -> Decision:
-    """Nothing that goes wrong here may end a job that trains, or keep the other steps from being stored."""
+) -> tuple[Decision, bool]:
+    """Also returns whether it failed. That may not end a job that trains, or keep the other steps from being stored."""
     try:
         if demand:
-            return _give_back(job, seen, turn, demand, world, notes)
-        return _improve(job, seen, turn, barred, world, notes) if turn else again(world.settings.patience_seconds)
+            return _give_back(job, seen, turn, demand, world, notes), False
+        if turn:
+            return _improve(job, seen, turn, barred, world, notes), False
+        return again(world.settings.patience_seconds), False
     except Exception as error:
         is_refusal = isinstance(error, ApiError) and error.refusal
         if isinstance(error, (NotLeader, *TRANSIENT)) and not is_refusal:
@@ -98,7 +101,7 @@ def _consider_guarded(
         if demand:
             notes.withheld = (demand.asker, len(seen.orders.plan.stages))
         message = f"The job keeps its present workers: {error}"
-        return announce("CannotGrow", message, warning=True) + again(10 * world.settings.patience_seconds)
+        return announce("CannotGrow", message, warning=True) + again(10 * world.settings.patience_seconds), True
 
 
 def _improve(job: JobView, seen: Observation, turn: Opening, barred: set[str], world: World, notes: Notes) -> Decision:

@@ -97,6 +97,20 @@ def test_a_job_of_fixed_size_gives_nothing(site, urgent):
     assert (pinned.status["gpus"], old.status["gpus"]) == (2, 2)
 
 
+def test_a_job_that_cannot_grow_leaves_the_free_cards_to_the_next(site):
+    site.add_nodes("a", gpus=4)
+    site.create("configmaps", {"metadata": {"name": "code"}, "data": {"task.py": "1"}})
+    template = {"spec": {"volumes": [{"name": "code", "configMap": {"name": "code"}}]}}
+    edited = site.apply("edited", devices={"max": 2}, podTemplate=template, plan=ONE_CARD_EACH)
+    trains_on(edited, 2)
+    other = site.apply("other", plan=ONE_CARD_EACH)
+    trains_on(other, 2)
+    site.server.request("PATCH", site.at("configmaps", "code"), {"data": {"task.py": "2"}})
+    site.kubelet.remove(edited.pod("stage-1-0"))
+    assert "other code" in told(edited, "CannotGrow")
+    trains_on(other, 3)
+
+
 def test_a_cards_cpu_stays_with_it_while_it_is_busy_or_kept(site, urgent):
     site.add_nodes("a", gpus=2, cpu="2")
     free = site.occupy("a", 1)
