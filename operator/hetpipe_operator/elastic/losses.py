@@ -69,4 +69,4 @@ def check_minimum(job: JobView, seen: Observation, settings: Settings, notes: No
 
 
 def policy_times(settings: Settings) -> PolicyTimes:
-    return PolicyTimes(settle=settings.retry_seconds / 2)
+    return PolicyTimes(settle=settings.retry_seconds / 2, review=10 * settings.patience_seconds)

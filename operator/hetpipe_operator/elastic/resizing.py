@@ -64,6 +64,7 @@ def resize(job: JobView, seen: Observation, world: World, notes: Notes, gate: Ga
     decision, has_failed = _consider_guarded(job, seen, turn, barred, demand, world, notes)
     is_settled = rosters.policy_state(job.after(decision)).changed_at is None
     is_answered = has_failed or (decision.again_in > 0 and is_settled)
+    decision += again(policy_times(world.settings).review)  # the facts have neither quotas nor the nodes' room
     notes.considered = (facts, time.monotonic() + decision.again_in) if decision.again_in else None
     declined, notes.declined = notes.declined, offer if is_answered else None
     return stays + decision + again(0 if offer and declined != notes.declined else math.inf)

@@ -122,6 +122,17 @@ def test_a_new_kind_of_card_is_profiled_while_the_job_trains_within_its_quota_an
     assert len(job.pods_ever("stage")) == 3
 
 
+def test_a_job_at_rest_notices_a_raised_quota(site, operator_with):
+    operator_with(patience_seconds=0.1)  # a review each second
+    site.add_nodes("a", gpus=2)
+    site.add_quota(**{"requests.nvidia.com/gpu": "1"})
+    job = site.apply(plan=ONE_CARD_EACH)
+    job.until(lambda status: status["phase"] == "Running" and status["attempt"]["roster"]["policy"]["reviewed"])
+    job.stays()
+    site.server.request("DELETE", site.at("resourcequotas", "limits"))
+    trains_on(job, 2)
+
+
 def test_no_worker_joins_with_another_image_or_other_code(site):
     site.add_nodes("a", gpus=1)
     site.create("configmaps", {"metadata": {"name": "code"}, "data": {"task.py": "1"}})
