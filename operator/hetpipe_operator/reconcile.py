@@ -94,7 +94,7 @@ def _advance(job: JobView, world: World, notes: Notes, gate: Gate) -> JobView:
 def _supervise(job: JobView, orders: Attempt, world: World, notes: Notes, gate: Gate) -> JobView:
     """For an elastic attempt that trains: follows the stored roster, and then makes at most one new one."""
     seen = observation.observe(job, orders, world, notes)
-    if not seen.goes_on:
+    if not seen.goes_on(job):
         return _apply(job, training.watch(job, orders, world, notes, seen.suspects(job)))
     job = _apply(job, rosters.send(job, seen, world.settings))
     job = _apply(job, joiners.launch(job, seen, world, notes))

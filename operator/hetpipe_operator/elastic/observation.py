@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from hetpipe_core.elastic import ends_attempt
-from hetpipe_core.elastic.losses import JOBS_OWN_FAULTS
-from hetpipe_core.formats.attempt import COORDINATOR, Attempt, Membership, Outcome, Progress
+from hetpipe_core.elastic.losses import JOBS_OWN_FAULTS, survivors
+from hetpipe_core.formats.attempt import COORDINATOR, Attempt, Membership, Outcome, Progress, stage_names
 from hetpipe_core.formats.probing import Probing
 from hetpipe_operator.attempts import progress
 from hetpipe_operator.attempts.orders import load_probing
@@ -41,9 +41,17 @@ class Observation:
     def all_orders(self) -> list[Orders]:
         return [self.orders] if self.probing is None else [self.orders, self.probing]
 
-    @property
-    def goes_on(self) -> bool:
-        return not ends_attempt(self.orders.plan, self.membership or Membership(), self.ended)
+    def goes_on(self, job: JobView) -> bool:
+        """A worker that has never trained lacks the weights, so it cannot carry the attempt on alone."""
+        plan, membership = self.orders.plan, self.membership
+        if ends_attempt(plan, membership or Membership(), self.ended):
+            return False
+        if membership is None:
+            return True
+        left = survivors(plan, membership, self.ended).workers
+        lost = plan.workers_by_number.keys() - left.keys()
+        all_joining = all(stage_names(number, worker)[0] in job.roster.joining for number, worker in left.items())
+        return not (lost and all_joining and membership.batch_sizes.keys() <= lost)
 
     def after(self, job: JobView, notes: Notes) -> "Observation":
         """With the orders that this reconcile's decisions have left the job with."""

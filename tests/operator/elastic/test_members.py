@@ -96,6 +96,18 @@ def test_losing_server_0_restarts_and_suspending_stops_it_before_the_members(sit
     assert job.pods() == []
 
 
+def test_losing_the_only_worker_that_trains_is_blamed_on_the_cluster_though_another_is_starting(site):
+    site.add_nodes("a", gpus=1)
+    job = site.apply(backoffLimit=0, plan=ONE_CARD_EACH)
+    trains_on(job, 1)
+    coordinator(job).admit = lambda running: None
+    site.add_nodes("b", gpus=1)
+    job.pod("stage-1-0")
+    site.kubelet.remove(job.pod("stage-0-0"))
+    status = job.until(lambda status: status["restarts"])
+    assert (status["lastInterruption"]["reason"], status["failures"]) == ("PodDeleted", 0)
+
+
 def test_a_slow_card_is_named_and_a_job_at_rest_causes_no_write(site, job):
     job.stays()
     coordinator(job).slowdowns = {stage_on(job, "b"): 1.6}
