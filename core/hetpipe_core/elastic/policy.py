@@ -120,7 +120,7 @@ def _shrink(situation: Situation, state: PolicyState, staying: Survivors, excess
 def _improve(situation: Situation, state: PolicyState, staying: Survivors) -> PolicyDecision | None:
     """In order of what they cost: new workers, one worker for another, and a restart."""
     slow = _lasting_slowdowns(situation, state)
-    if not slow and _is_as_first_planned(situation, state):
+    if not slow and not state.lacks_servers(situation.plan) and _is_as_first_planned(situation, state):
         return None
     stock = DeviceStock(situation, state.troubles, staying.workers)
     grown = revise(situation, state, stock, staying, stock.freed(stock.held))
@@ -216,6 +216,7 @@ def _change(situation: Situation, state: PolicyState, found: RevisedPlan, notes:
             "revision": state.revision + 1,
             "next_worker": max(state.next_worker, max(plan.workers_by_number) + 1),
             "next_server": max(state.next_server, max(plan.servers_by_number) + 1),
+            "most_servers": max(state.most_servers, len(plan.servers)),
             "troubles": assigned(released(state.troubles, places), joiners, situation.now, found.slow_cards),
             "changed_at": situation.now,
         }

@@ -42,6 +42,8 @@ class PolicyState(Record):
     first_products: dict[str, int] = Field(default_factory=dict)
     first_speed: float = 0.0
     """What the planner made of those cards when it had a free hand."""
+    most_servers: int = 0
+    """Of any plan of the attempt."""
     restarts: int = 0
     """Of the whole job, for a faster plan."""
     troubles: list[CardTrouble] = Field(default_factory=list)
@@ -55,6 +57,9 @@ class PolicyState(Record):
     changed_at: float | None = None
     """When the circumstances began to differ from those."""
 
+    def lacks_servers(self, plan: Plan) -> bool:
+        return len(plan.servers) < self.most_servers
+
 
 def begin_attempt(plan: Plan, now: float, earlier: PolicyState | None = None) -> PolicyState:
     """The state for an attempt with this plan. What earlier attempts have learned about cards carries over."""
@@ -65,6 +70,7 @@ def begin_attempt(plan: Plan, now: float, earlier: PolicyState | None = None) ->
         began=now,
         first_products=products_of(plan),
         first_speed=plan.samples_per_second,
+        most_servers=len(plan.servers),
         restarts=earlier.restarts if earlier else 0,
         troubles=assigned(troubles, places_of(plan), now, ()),
     )

@@ -57,7 +57,8 @@ def queue_up(job: JobView, plan: Plan, world: World, notes: Notes, gate: Gate) -
     with world.cluster.lock:
         world.queue.enter(ticket)
         standing = world.queue.standing(job.key)
-    offer = standing.offer if standing and room != 0 else {}
+    has_use_for_cards = room != 0 or bool(job.roster.slow)
+    offer = standing.offer if standing and has_use_for_cards else {}
     return Opening(Turn(job, whole, candidates, grant, gate), most, offer)
 
 

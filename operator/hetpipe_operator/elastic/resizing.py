@@ -38,11 +38,12 @@ log = logging.getLogger(__name__)
 
 
 def resize(job: JobView, seen: Observation, world: World, notes: Notes, gate: Gate) -> Decision:
-    """A job that is as large as it may be, and that nobody asks for cards, costs no request."""
+    """A sound job that is as large as it may be, and that nobody asks for cards, costs no request."""
     plan, membership, demand = seen.orders.plan, seen.membership, world.queue.demand(job.key)
     slowdowns = sorted(membership.slowdowns) if membership else []
-    has_slow_cards = bool(slowdowns or rosters.policy_state(job).slow_since)
-    if not (opening.has_room(job, plan) or demand or has_slow_cards):
+    state = rosters.policy_state(job)
+    has_slow_cards = bool(slowdowns or state.slow_since)
+    if not (opening.has_room(job, plan) or demand or has_slow_cards or state.lacks_servers(plan)):
         return NOTHING
     try:
         turn = opening.queue_up(job, plan, world, notes, gate)

@@ -58,6 +58,16 @@ def test_without_a_profile_members_only_leave_and_the_cards_are_used_once_it_is_
     assert cards(world.plan) == cards(world.first)
 
 
+def test_a_server_that_was_dropped_without_a_profile_is_started_again():
+    world = World(job(8), FOUR, chain())
+    profile, world.profile = world.profile, None
+    world.lose("server-1")
+    world.step()
+    world.profile = profile
+    world.run(10_000)
+    assert sorted(world.plan.servers_by_number) == [0, 2, 3, 4] and len(world.changes) == 2
+
+
 def test_a_lost_nodes_partner_card_goes_on_alone_and_the_node_is_used_again():
     world = World(job(8, plan={"inFlight": 2}), cluster([("fast", 8000, 2), ("fast", 8000, 1)]), chain())
     inventory = world.inventory

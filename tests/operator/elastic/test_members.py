@@ -9,7 +9,7 @@ from hetpipe_core.formats.plan import FIRST_RULE
 from hetpipe_core.kube_api import path
 from hetpipe_operator import labels
 from tests.apiserver import wait_for
-from tests.operator.elastic.jobs import ONE_CARD_EACH, coordinator, stage_on, told, trains_on, uids
+from tests.operator.elastic.jobs import ONE_CARD_EACH, backdate, coordinator, stage_on, told, trains_on, uids
 from tests.operator.kubelet import label, planned_node
 from tests.operator.kueue import Kueue
 from tests.operator.models import resource_slice
@@ -115,6 +115,22 @@ def test_a_slow_card_is_named_and_a_job_at_rest_causes_no_write(site, job):
     status = job.until(lambda status: words in status["message"])
     assert words in told(job, "SlowCard")
     assert sum(words in line for line in status["plan"]["workers"]) == 1
+
+
+def test_a_job_at_its_maximum_replaces_a_lost_server_and_a_slow_card(site):
+    site.add_nodes("a", "b", gpus=1)
+    job = site.apply(devices={"max": 2}, plan=ONE_CARD_EACH)
+    trains_on(job, 2)
+    coordinator(job).lose("server-1")
+    trains_on(job, 2, revision=2)
+    assert "server-2" in uids(job)
+
+    coordinator(job).slowdowns = {(slow := stage_on(job, "b")): 5.0}
+    job.until(lambda status: status["attempt"]["roster"]["policy"]["slowSince"])
+    backdate(job, slowSince={slow: 0})
+    site.add_nodes("c", gpus=1)
+    assert trains_on(job, 2, revision=3)["restarts"] == 0
+    assert sorted(map(planned_node, job.pods("stage"))) == [site.node("a"), site.node("c")]
 
 
 def test_a_new_kind_of_card_is_profiled_while_the_job_trains_within_its_quota_and_maximum(site):
