@@ -104,11 +104,14 @@ class StageSchedule:
     backwards: int = 0
 
     def next(self) -> Pass | None:
-        """The oldest minibatch's ready pass. A backward pass is always older than the next forward pass."""
+        """A forward pass comes first while the stage holds less than it may, which makes the order 1F1B.
+
+        A stage that preferred backward passes would, after one delay, take them in pairs and starve the next stage.
+        """
+        if self._could_start() and not self.is_behind():
+            return Pass("forward", self.forwards + 1)
         if self.backwards < self.gradients:
             return Pass("backward", self.backwards + 1)
-        if self._could_start() and not self.waits_on_clock():
-            return Pass("forward", self.forwards + 1)
         return None
 
     def waits_on_clock(self) -> bool:

@@ -126,6 +126,15 @@ def test_a_push_out_of_turn_is_refused():
         ServerClock(2).push(0, 1)
 
 
+def test_a_stage_whose_gradients_have_queued_up_still_takes_turns():
+    schedule = StageSchedule(Rules(3, 100), stage=1, stages=3, inputs=6, gradients=2, forwards=2)
+    passes = []
+    while due := schedule.next():
+        passes.append(tuple(due))
+        schedule.finish(due)
+    assert passes == [("backward", 1), ("forward", 3), ("backward", 2), ("forward", 4)]
+
+
 @given(
     stages=st.integers(1, 6),
     microbatches=st.integers(2, 7),
