@@ -67,7 +67,7 @@ class Profiler:
 
         ownership, trainable = Ownership(model, walk.graph), model.tensors.trainable
         weights = [{name: trainable[name] for name in owned if name in trainable} for owned in ownership.owned]
-        optimizer = optimizer_cost(self.task, weights, self.device)
+        optimizer = optimizer_cost(self.task, weights, self.device, rest_of(spec))
         layers = describe_layers(model, walk.graph, ownership, costs, spec.batch_size)
         layers = [
             layer.model_copy(update={"step_bytes": n}) for layer, n in zip(layers, optimizer.step_bytes, strict=True)

@@ -6,6 +6,7 @@ The optimizer gets the model's own Parameters, which it may know by identity, bu
 import dataclasses
 import math
 import re
+import time
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from statistics import median
@@ -55,12 +56,12 @@ class _Step(NamedTuple):
     temporary_bytes: float
 
 
-def optimizer_cost(task: Task, layers: Sequence[Parameters], device: torch.device) -> OptimizerCost:
-    """`layers` are each layer's trainable weights."""
+def optimizer_cost(task: Task, layers: Sequence[Parameters], device: torch.device, rest: float = 0.0) -> OptimizerCost:
+    """`layers` are each layer's trainable weights. `rest` is slept before each timed step."""
     known: dict[Hashable, _Step] = {(): _Step(0, 0, 0, 0)}
     for layer in layers:
         if _kind(layer) not in known:
-            known[_kind(layer)] = _measure(task, layer, device)
+            known[_kind(layer)] = _measure(task, layer, device, rest)
     steps = [known[_kind(layer)] for layer in layers]
     seconds = sum(step.seconds for step in steps)
     weight_bytes = sum(step.weight_bytes for step in steps)
@@ -70,7 +71,7 @@ def optimizer_cost(task: Task, layers: Sequence[Parameters], device: torch.devic
     # Small layers are also stepped together, which shows what a call costs and whether their temporaries add up.
     small = _smallest(layers)
     if len(small) > 1:
-        joint = _measure(task, {name: weight for at in small for name, weight in layers[at].items()}, device)
+        joint = _measure(task, {name: weight for at in small for name, weight in layers[at].items()}, device, rest)
         seconds += joint.seconds - sum(steps[at].seconds for at in small)
         most = max((steps[at] for at in small), key=lambda step: step.temporary_bytes)
         growth = max(0.0, joint.temporary_bytes - most.temporary_bytes) / (joint.weight_bytes - most.weight_bytes)
@@ -116,21 +117,22 @@ def why_unmergeable(task: Task, layers: Sequence[Parameters], device: torch.devi
     return f"{' or '.join(foreign)} keeps its own copy of the weights, so it would undo the other workers' steps"
 
 
-def _measure(task: Task, parameters: Parameters, device: torch.device) -> _Step:
+def _measure(task: Task, parameters: Parameters, device: torch.device, rest: float) -> _Step:
     try:
-        return _step(task, parameters, VALUES_AT_ONCE, device)
+        return _step(task, parameters, VALUES_AT_ONCE, device, rest)
     except RuntimeError:
         if _values(parameters) <= VALUES_AT_ONCE:
             raise
-    return _step(task, parameters, _values(parameters), device)  # the optimizer relies on the true shapes
+    return _step(task, parameters, _values(parameters), device, rest)  # the optimizer relies on the true shapes
 
 
-def _step(task: Task, parameters: Parameters, most_values: int, device: torch.device) -> _Step:
+def _step(task: Task, parameters: Parameters, most_values: int, device: torch.device, rest: float) -> _Step:
     values, kernels = _values(parameters), SampledKernels(wide=False)
     sampled = device.type == "cpu" and values > SAMPLED_VALUES
     with _made_up(task, parameters, most_values, device) as (weights, gradients), kernels if sampled else nullcontext():
 
-        def step() -> float:
+        def step(rest: float = 0.0) -> float:
+            time.sleep(rest)
             lap = stopwatch(device)
             with weights.updating():
                 optimizer.step(gradients, 1.0, 0)
@@ -141,7 +143,7 @@ def _step(task: Task, parameters: Parameters, most_values: int, device: torch.de
             step()
         with allocations(device) as second:
             step()
-        seconds = median(step() for _ in range(TIMED_STEPS))
+        seconds = median(step(rest) for _ in range(TIMED_STEPS))
         scale = values / _values(parameters)
     state = max(0, first.left + second.left)
     return _Step(scale * seconds, values * weights.dtype.itemsize, scale * state, scale * (second.peak - second.left))

@@ -169,8 +169,10 @@ class CostModel:
         problem, offsets = self.problem, self.problem.sizes.offsets
         problem.budget.spent += 3 * len(worker.pools)
         for card, (start, end) in zip(worker.shape.cards, pairwise(worker.partition.positions), strict=True):
-            number = min(fragments.number, math.ceil((offsets[end] - offsets[start]) / fragments.chunk_values))
-            yield number * PASS_SECONDS * card.slowdown + problem.pushes.seconds(card.pushes, start, end, number)
+            chunks = math.ceil((offsets[end] - offsets[start]) / fragments.chunk_values)
+            number = min(fragments.number, chunks)
+            on_device = problem.pushes.seconds(card.pushes, start, end, number, chunks)
+            yield number * PASS_SECONDS * card.slowdown + on_device
 
     def _pipeline_seconds(self, timing: Timing, in_flight: int, minibatches: int, simulated: bool) -> float:
         problem, stages = self.problem, len(timing.forward)

@@ -18,6 +18,9 @@ KERNEL_SECONDS = 1e-5
 _KERNELS_TO_ENCODE, _KERNELS_TO_RESHAPE = 15, 45
 _BYTES_TO_ENCODE = 60
 """What encoding reads and writes for each value."""
+_ENCODE_CALLS_FOR_A_MATRIX = 0.25
+"""Gathering a matrix and its vectors for a push, and updating them from a pull, take as long as this share of a call to
+encode. Reshaping it takes as much again. Measured on a core."""
 _SHARE_OF_PEAK = 0.5
 """Of a card's arithmetic, in large matrix products."""
 
@@ -67,21 +70,22 @@ class PushModel:
     def __init__(self, sizes: Sizes, sync: SyncPlan) -> None:
         self._sizes = sizes
         self.reshapes, self.encodes = sync.merge == "isotropic", sync.compression != "none"
-        self._matrices = sizes.matrices if self.reshapes else [[] for _ in sizes.matrices]
-        self._flops = running_sum(sum(reshaping_flops(*each, half=False) for each in found) for found in self._matrices)
-        self.largest_matrix = max((math.prod(each) for found in self._matrices for each in found), default=0)
+        reshaped = sizes.matrices if self.reshapes else [[] for _ in sizes.matrices]
+        self._flops = running_sum(sum(reshaping_flops(*each, half=False) for each in found) for found in reshaped)
+        self.largest_matrix = max((math.prod(each) for found in reshaped for each in found), default=0)
         """In values. A fragment holds whole matrices if they are reshaped."""
         self._copies = 0 if sync.mode == "synchronous" else 3 + 2 * (self.reshapes or self.encodes) + self.encodes
         """How often a weight passes between the device and the host. A pull brings the old values and the new."""
         self._work = cache(self._find_work)
 
-    def seconds(self, rates: PushProfile, start: int, end: int, fragments: int) -> float:
-        """For one wave of the stage with these layers, in this many fragments."""
+    def seconds(self, rates: PushProfile, start: int, end: int, fragments: int, chunks: int) -> float:
+        """For one wave of the stage with these layers, in this many fragments and chunks."""
         work = self._work(start, end)
         seconds = work.values * self._sizes.value_bytes * self._copies * rates.copy_byte_seconds
         if self.encodes and work.values:
-            seconds += fragments * rates.encode_call_seconds + work.values * rates.encode_value_seconds
-        calls = min(work.matrices, fragments * work.groups)
+            seconds += chunks * rates.encode_call_seconds + work.values * rates.encode_value_seconds
+        seconds += work.matrices * (1 + self.reshapes) * _ENCODE_CALLS_FOR_A_MATRIX * rates.encode_call_seconds
+        calls = min(work.matrices, fragments * work.groups) if self.reshapes else 0
         return seconds + calls * rates.reshape_call_seconds + work.flops * rates.reshape_flop_seconds
 
     def temporary_bytes(self, largest_matrix: Bytes, largest_side: Bytes, trainable: Bytes) -> Bytes:
@@ -95,7 +99,7 @@ class PushModel:
         return values * value_bytes
 
     def _find_work(self, start: int, end: int) -> PushWork:
-        matrices = [each for found in self._matrices[start:end] for each in found]
+        matrices = [each for found in self._sizes.matrices[start:end] for each in found]
         values = self._sizes.offsets[end] - self._sizes.offsets[start]
         groups = {reshaping_group(*each) for each in set(matrices)}
         return PushWork(values, self._flops.item(end) - self._flops.item(start), len(matrices), len(groups))
