@@ -40,12 +40,12 @@ TUNED = {
     "gpt": _by_name(
         Peer(DILOCO, 0.0125, period=16, length=2, outer_rate=1.0, outer_momentum=0.5, delay=2),
         Peer(LOCAL_SGD, 0.0125, period=32, length=2),
-        Peer(POWER_SGD, 0.0125, length=2, rank=4),
+        Peer(POWER_SGD, 0.0125, rank=8),
         Peer(FP16, 0.0125),
         Peer(DDP, 0.0125),
     ),
     "vgg": _by_name(
-        Peer(DILOCO, 0.2, period=8, length=2, outer_rate=1.0, outer_momentum=0.3, delay=2),
+        Peer(DILOCO, 0.1, period=8, outer_rate=1.0, outer_momentum=0.5, delay=2),
         Peer(LOCAL_SGD, 0.2, period=8),
         Peer(POWER_SGD, 0.1, rank=4),
         Peer(FP16, 0.1),
