@@ -14,9 +14,11 @@ gpu-check: ## Prove the GPU path on this machine's first card, into runs/gpu-che
 	PYTHONPATH="core:runtime$${PYTHONPATH:+:$$PYTHONPATH}" $(or $(wildcard $(VENV)/bin/python),$(PYTHON)) \
 		-m hetpipe.gpu_check $(GPU_CHECK_FLAGS)
 
+# Tests start hundreds of processes, and each would compile the source anew where Python may not cache it.
 test: setup ## Run the tests that need no cluster with nodes
 	hack/install-tools
-	$(VENV)/bin/python -m pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
+	$(VENV)/bin/python -m compileall -q core runtime operator benchmarks
+	OMP_NUM_THREADS=1 $(VENV)/bin/python -m pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
 
 lint: setup ## Check all code with ruff, and the source with mypy
 	$(VENV)/bin/ruff check .

@@ -97,7 +97,7 @@ def test_a_short_job_keeps_a_fair_number_of_waves():
 
 
 def test_synchronous_mode_keeps_its_samples_per_step():
-    plan = make_plan(job(10, sync={"mode": "synchronous"}), PAIR, chain(), samples_per_step=70)
+    plan = make_plan(job(10, sync={"mode": "synchronous"}, plan={"workers": 2}), PAIR, chain(), samples_per_step=70)
     assert (plan.sync.samples_per_wave, plan.sync.wave_length, plan.explanation.effective_batch) == (70, 4, 70)
 
 

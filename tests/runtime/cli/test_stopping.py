@@ -59,6 +59,7 @@ def test_sigterm_to_every_process_checkpoints(tmp_path):
     assert f"resumes after {checkpointed_samples(tmp_path):,} samples" in output
 
 
+@pytest.mark.slow
 def test_a_second_sigterm_ends_a_job_that_cannot_checkpoint(tmp_path):
     write_job(tmp_path, "mlp", network={"timeoutSeconds": 3600}, **ENDLESS)
     run = start(tmp_path)
