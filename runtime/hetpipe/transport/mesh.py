@@ -2,11 +2,14 @@
 
 import ipaddress
 import json
+import os
 import socket
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from datetime import timedelta
 from functools import partial
 from typing import Any, Literal
@@ -43,6 +46,21 @@ def listen(host: str, port: int) -> socket.socket:
     if socket.has_dualstack_ipv6():
         return socket.create_server(("", port), family=socket.AF_INET6, dualstack_ipv6=True, backlog=1024)
     return socket.create_server(("", port), backlog=1024)
+
+
+def gloo_device(address: str) -> Any:
+    """Its polling thread spins while another holds a connection's lock, so it must never take that one's core.
+
+    It inherits Linux's batch policy, under which a waking thread preempts nobody. A sandbox may refuse that policy.
+    """
+
+    def create() -> Any:
+        with suppress(AttributeError, OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+        return dist.ProcessGroupGloo.create_device(hostname=address)
+
+    with ThreadPoolExecutor(1) as apart:
+        return apart.submit(create).result()
 
 
 class Links:
@@ -118,7 +136,7 @@ class Mesh:
         if store.add(f"joined/{self._name}", 1) > 1:
             raise Failure("Crashed", f"{self._name} was started twice in one attempt")
         self._spare_stores.append(store)
-        self._gloo_device = dist.ProcessGroupGloo.create_device(hostname=self.own_address)
+        self._gloo_device = gloo_device(self.own_address)
 
     def open(self, wires: Iterable[Wire], on_loss: OnLoss, generation: int = 0, patience: float | None = None) -> Links:
         """Open those links that end here. If a peer does not come within `patience` seconds, it is lost.

@@ -1,8 +1,11 @@
 """Messages over real Gloo groups."""
 
+import os
 import random
 import threading
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from pathlib import Path
 from queue import SimpleQueue
 
 import pytest
@@ -13,6 +16,7 @@ from hetpipe.failures import Failure
 from hetpipe.protocol import Activations, Batch, Carried, Stop
 from hetpipe.transport.buffers import MOST_SPARES, SMALLEST_BYTES, Buffers
 from hetpipe.transport.link import Lane, Link, LinkClosed
+from hetpipe.transport.mesh import gloo_device
 from hetpipe.transport.wire import FRAME_BYTES, TensorSpec
 from hetpipe_core.wsp.samples import SampleRange
 
@@ -22,7 +26,7 @@ def linked():
 
     def connect(me):
         options = dist.ProcessGroupGloo._Options()
-        options._devices = [dist.ProcessGroupGloo.create_device(hostname="127.0.0.1")]
+        options._devices = [gloo_device("127.0.0.1")]
         lanes = [Lane(dist.ProcessGroupGloo(dist.PrefixStore(str(s), store), int(s != me), 2, options)) for s in (0, 1)]
         return Link(str(1 - me), lanes[me], lanes[1 - me], torch.device("cpu"), lambda *_: None)
 
@@ -127,3 +131,23 @@ def test_spare_buffers_do_not_pile_up_when_sizes_vary():
         layouts = [large(2 * draw.randrange(SMALLEST_BYTES // 8, SMALLEST_BYTES)) for _ in range(4)]
         assert [list(tensor.shape) for tensor in list(map(buffers.lend, layouts))] == [each.shape for each in layouts]
     assert len(buffers._spares) == MOST_SPARES
+
+
+def test_gloos_polling_thread_preempts_nobody_and_its_maker_keeps_its_policy():
+    threads, policy = set(Path("/proc/self/task").iterdir()), os.sched_getscheduler(0)
+    _device = gloo_device("127.0.0.1")
+    added = set(Path("/proc/self/task").iterdir()) - threads
+    policies = set()
+    for thread in added:
+        with suppress(ProcessLookupError):
+            policies.add(os.sched_getscheduler(int(thread.name)))
+    assert os.SCHED_BATCH in policies
+    assert os.sched_getscheduler(0) == policy
+
+
+def test_a_sandbox_may_refuse_the_policy(monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "sched_setscheduler", refuse)
+    assert isinstance(gloo_device("127.0.0.1"), dist.ProcessGroupGloo.Device)

@@ -33,7 +33,7 @@ class ServerCost(NamedTuple):
 
 
 SERVER_COST = ServerCost(3.7e-9, 1.1e-3)
-"""Measured: 1.4 CPU-seconds for a GB of 32-bit pushes. Compression saves a server bytes, and no time for each value."""
+"""Measured by `benchmarks.exchange` with `int4`. Compression saves a server bytes, and little time for each value."""
 
 
 def estimated_pushes(row: Specification, on_cpu: bool) -> PushProfile:
