@@ -168,6 +168,8 @@ def _survey(
     for image, formats in survey.formats.items():
         if images.why_too_old(job.spec, image, formats) or not images.take_rosters([formats]):
             raise HetPipeError(f"the HetPipe in the image {image} is too old to join it")
+    if why := images.why_mixed(survey.formats):
+        raise HetPipeError(why)
     return survey, offer
 
 

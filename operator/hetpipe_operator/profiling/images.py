@@ -1,7 +1,7 @@
 """What an image says that it can do. One of release 1 says nothing, and gets only release 1's keys and plans."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 
 from hetpipe_core.api.added_fields import split_fields
@@ -42,6 +42,14 @@ def why_too_old(spec: JobSpec, image: str, formats: Formats) -> str | None:
     if not unknown:
         return None
     return f"the HetPipe in the image {image} is too old for {', '.join(unknown)}; leave that out, or {_advice()}"
+
+
+def why_mixed(by_image: Mapping[str, Formats]) -> str | None:
+    """The processes of one attempt understand each other only if they are of one release."""
+    if len({formats.hetpipe for formats in by_image.values()}) < 2:
+        return None
+    found = " and ".join(f"{image} has {formats.hetpipe}" for image, formats in sorted(by_image.items()))
+    return f"the images differ in their HetPipe: {found}; give spec.image and spec.devices.overrides the same release"
 
 
 def _advice() -> str:

@@ -152,9 +152,10 @@ def _drop_or_refuse_old_images(job: JobView, survey: Survey, world: World) -> bo
     rule = merge_rule(job.status)
     is_later = rule is not None and (rule.merge == "isotropic" or rule.compression != FIRST_RULE.compression)
     spec = keep_rule(job.spec, rule) if is_later else job.spec
+    mixed = images.why_mixed(survey.formats)
     for image, formats in survey.formats.items():
-        if why := images.why_too_old(spec, image, formats):
-            stale = [cached.name for cached in survey.cached.values() if cached.image == image]
+        if why := images.why_too_old(spec, image, formats) or mixed:
+            stale = [cached.name for cached in survey.cached.values() if mixed or cached.image == image]
             for name in stale:
                 world.cache.drop(name)
             if stale:

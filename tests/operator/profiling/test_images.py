@@ -41,6 +41,20 @@ def test_an_image_of_release_1_gets_only_its_own_keys_and_plans(site):
     job.reaches("Running")
 
 
+def test_images_of_two_releases_are_refused_before_any_pod_trains(site):
+    site.add_nodes("new", gpus=1, product="NVIDIA-L4")
+    site.add_nodes("old", gpus=1, product="NVIDIA-TITAN-V")
+    site.kubelet.report = lambda probe, spec: report(
+        probe.product, **{"formats": SILENT} if probe.image == "old" else {}
+    )
+    job = site.apply(devices={"overrides": [{"products": ["*TITAN-V"], "image": "old"}]})
+    status = job.reaches("Failed")
+    assert holds(status, "Failed") == "Refused"
+    assert "old has 0.1.0" in status["message"] and "spec.devices.overrides" in status["message"]
+    assert len(job.pods_ever("profile")) == 2
+    assert not job.pods_ever("stage")
+
+
 def test_blocks_are_tried_first_and_operators_only_if_no_card_could_hold_one(site):
     site.add_nodes("a", gpus=8, ram="512Gi")
     site.kubelet.divides = as_asked
