@@ -20,6 +20,9 @@ QUINTICS: list[Quintic] = [(7.2896, -20.1333, 14.4247), (3.3311, -2.6465, 0.5812
 """Each is the closest to 1 on the range that the one before leaves of [0.02, 1], widened by 1% for rounding."""
 WORKING_NORM = 128.0
 """With this Frobenius norm, a Gram matrix neither overflows in fp16 nor sinks into its subnormal numbers."""
+LARGEST_LIFT = 2.0
+"""A row or column that reshaping would lengthen by more keeps its own step. Like an unused row of an embedding, it may
+have moved by weight decay alone, which reshaping would make up to 50 times as fast."""
 
 
 def make_isotropic(steps: Iterable[Tensor], factor: float = 1.0) -> None:
@@ -58,7 +61,11 @@ def _reshape_together(steps: Sequence[Tensor], factor: float) -> None:
     tall = [matrix.shape[0] > matrix.shape[1] for matrix in matrices]
     wide = [matrix.T if turned else matrix for matrix, turned in zip(matrices, tall, strict=True)]
     batch = _padded(wide) if len(wide) > 1 else wide[0].unsqueeze(0)
-    results = isotropic(batch, _product_dtype(batch), min(factor, batch.shape[1] ** 0.25))
+    factor = min(factor, batch.shape[1] ** 0.25)
+    results = isotropic(batch, _product_dtype(batch), factor)
+    for side in (1, 2):
+        before, after = (torch.linalg.vector_norm(each, dim=side, keepdim=True) for each in (batch, results))
+        torch.where(after > before.mul_(factor * LARGEST_LIFT), batch, results, out=results)
     results.masked_fill_(batch == 0, 0)  # what the task has masked or pruned must not move
     for step, result, turned in zip(steps, _corners(results, wide), tall, strict=True):
         step.copy_((result.T if turned else result).view(step.shape))

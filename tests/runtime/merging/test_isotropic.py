@@ -32,12 +32,19 @@ def assert_isotropic(result, left, values, right):
 
 @pytest.mark.parametrize("device", DEVICES)
 def test_a_matrix_gets_the_mean_of_its_singular_values_within_its_rank(device):
+    whole = 0
     for seed in range(200):
         matrix, *parts = random_matrix(seed)
         result = matrix.to(device, copy=True)
         make_isotropic([result])
-        assert_isotropic(result.cpu(), *parts)
-        assert result.norm().item() <= 1.0001 * matrix.norm().item()
+        result = result.cpu()
+        for side in (0, 1):
+            assert (result.norm(dim=side) <= 2.01 * matrix.norm(dim=side)).all()
+        if not (result == matrix).all(0).any() and not (result == matrix).all(1).any():
+            assert_isotropic(result, *parts)
+            assert result.norm().item() <= 1.0001 * matrix.norm().item()
+            whole += 1
+    assert whole > 150
 
 
 def test_the_half_precision_of_cards_gives_the_same():
@@ -59,6 +66,23 @@ def test_weights_that_did_not_move_stay_still(shape, device):
     make_isotropic([step, still])
     assert torch.equal(step == 0, zeros)
     assert not still.any()
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("rows", [48, 256])
+def test_rows_without_a_gradient_decay_as_the_optimizer_has_it(rows, turned, device):
+    """A table of positions, of which short texts use only the first."""
+    torch.manual_seed(0)
+    table = torch.nn.Parameter(0.1 * torch.randn(rows, 96, device=device))
+    start, optimizer = table.detach().clone(), torch.optim.AdamW([table], 1e-2, weight_decay=0.1)
+    (table[:16] * torch.randn(16, 96, device=device)).sum().backward()
+    optimizer.step()
+    own = table.detach() - start
+    step = own.clone()
+    make_isotropic([step.T if turned else step], factor=2)
+    assert own[16:].any() and torch.equal(step[16:], own[16:])
+    assert not torch.allclose(step[:16], own[:16], rtol=0.1)
 
 
 def test_neither_company_nor_layout_changes_a_result():
@@ -84,7 +108,8 @@ def test_what_has_one_direction_stays_as_it_is(shape):
 
 @pytest.mark.parametrize(("shape", "gain"), [((20, 30), 2), ((30, 16), 2), ((4, 30), 2**0.5), ((3, 2, 2), 3**0.25)])
 def test_a_matrix_with_few_directions_gets_less_of_the_factor(shape, gain):
-    plain = torch.randn(shape)
+    torch.manual_seed(0)
+    plain = torch.randn(shape).sign()  # as Adam's steps, with no short row or column
     lengthened = plain.clone()
     make_isotropic([plain])
     make_isotropic([lengthened], factor=2)

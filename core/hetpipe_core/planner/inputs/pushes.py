@@ -15,7 +15,7 @@ from hetpipe_core.wsp.merge import BATCH_VALUES, reshaping_flops, reshaping_grou
 HOST_LINK_BYTES_PER_SECOND = 12e9
 """Between a card and pinned host memory, as over PCIe 3.0 with 16 lanes."""
 KERNEL_SECONDS = 1e-5
-_KERNELS_TO_ENCODE, _KERNELS_TO_RESHAPE = 15, 45
+_KERNELS_TO_ENCODE, _KERNELS_TO_RESHAPE = 15, 55
 _BYTES_TO_ENCODE = 60
 """What encoding reads and writes for each value."""
 _ENCODE_CALLS_FOR_A_MATRIX = 0.25
