@@ -1,8 +1,10 @@
 """Turns the last checkpoint into what the user takes away. The model is never held in memory."""
 
 import json
+import os
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -11,7 +13,7 @@ from hetpipe.checkpoint.format import EMA
 from hetpipe.checkpoint.model_file import ModelWeights
 from hetpipe.checkpoint.names import BEST_FILE, EMA_FILE, MODEL_FILE, SUMMARY_FILE
 from hetpipe.checkpoint.reader import Damaged, SavedCheckpoint, open_whole
-from hetpipe.checkpoint.source_files import MissingSource
+from hetpipe.checkpoint.source_files import as_loaded
 from hetpipe.checkpoint.task_save import call_save, lacks_keys
 from hetpipe.checkpoint.tensor_files import TensorFile
 from hetpipe.loading import load_task
@@ -24,18 +26,22 @@ def write_results(folder: OutputFolder, saved: SavedCheckpoint, summary: dict[st
     only_trainable = spec.output is not None and spec.output.weights == "trainable"
     task = cache(lambda: load_task(spec))
 
+    def local(checkpoint: SavedCheckpoint) -> SavedCheckpoint:
+        return checkpoint if only_trainable else _with_local_sources(checkpoint, task)
+
     def write(name: str, weights: ModelWeights) -> TensorFile:
-        file = _model_file(weights, only_trainable, task)
+        file = weights.file(weights.trainable() if only_trainable else None)
         folder.put_blocks(name, file.size, file.blocks)
         return file
 
     folder.check_claim()
     folder.flush()
+    saved = local(saved)
     model = write(MODEL_FILE, ModelWeights(saved))
     if saved.stored_types(EMA):
         write(EMA_FILE, ModelWeights(saved, ema=True))
     if (best := _best_checkpoint(folder, saved)) is not None:
-        write(BEST_FILE, ModelWeights(best))
+        write(BEST_FILE, ModelWeights(local(best)))
     if task_saves:
         try:
             call_save(task(), folder, saved, only_trainable)
@@ -45,13 +51,12 @@ def write_results(folder: OutputFolder, saved: SavedCheckpoint, summary: dict[st
     folder.put(SUMMARY_FILE, f"{json.dumps(summary, indent=2)}\n".encode())
 
 
-def _model_file(weights: ModelWeights, only_trainable: bool, task: Callable[[], Task]) -> TensorFile:
-    names = weights.trainable() if only_trainable else None
-    try:
-        return weights.file(names)
-    except MissingSource:
-        task()  # a task that downloads its model now does so on this server too
-        return weights.file(names)
+def _with_local_sources(saved: SavedCheckpoint, task: Callable[[], Task]) -> SavedCheckpoint:
+    """A task that downloads its model does so on this server too, though perhaps into another folder."""
+    if all(os.path.isfile(source.file) for source in saved.state.sources.values()):
+        return saved
+    sources = as_loaded(saved.state.sources, task().model)
+    return replace(saved, state=saved.state.model_copy(update={"sources": sources}))
 
 
 def _best_checkpoint(folder: OutputFolder, last: SavedCheckpoint) -> SavedCheckpoint | None:

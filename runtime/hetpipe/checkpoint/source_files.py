@@ -6,10 +6,11 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from hetpipe.weights.absent import values_of
 from hetpipe.weights.files import read_header
+from hetpipe.weights.origins import origins_of
 from hetpipe.weights.sources import read_source
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.weight_source import WeightSource
@@ -67,6 +68,17 @@ class SourceFiles:
                 for key in read_header(file):
                     by_key.setdefault(key, []).append(file)
         return by_key
+
+
+def as_loaded(sources: Mapping[str, WeightSource], model: nn.Module) -> dict[str, WeightSource]:
+    """A missing file gives way to the one from which `model` took that key. Reading it still checks the hash."""
+    own = {name: origin.file for name, origin in origins_of(model).items() if origin.file}
+    by_key = {entry.key: entry for entry in own.values()}
+    found = dict(sources)
+    for name, source in sources.items():
+        if not os.path.isfile(source.file) and (entry := own.get(name) or by_key.get(source.key)):
+            found[name] = source.model_copy(update={"file": str(entry.path)})
+    return found
 
 
 def _values(source: WeightSource) -> Tensor:

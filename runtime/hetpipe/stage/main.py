@@ -101,7 +101,8 @@ class Stage:
         begin, optimizer_state, ema = self._state.restore()
         with context.timeline.working("restore"):  # a joiner that hung here would hold up the job's checkpoints
             self._optimizer = StageOptimizer(context.task, weights.parameters, spec.batch_size, begin.total_samples)
-            self._optimizer.restore(optimizer_state, begin.offset)
+            for text in self._optimizer.restore(optimizer_state, begin.offset):
+                context.control.tell(Notice(text=text))
         self._ema = Ema(weights.masters, spec.ema, ema) if keeps_ema and spec.ema else None
         self._scale = LossScale(spec.precision == "fp16", begin.loss_scale)
 

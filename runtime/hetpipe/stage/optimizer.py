@@ -116,11 +116,12 @@ class StageOptimizer:
         """Call it while `evaluating`. The tensors are the live ones."""
         return self._mapper.read()
 
-    def restore(self, saved: OptimizerState, offset: int) -> None:
-        """The weights must be restored already."""
+    def restore(self, saved: OptimizerState, offset: int) -> list[str]:
+        """The weights must be restored already. Returns what the user should know."""
         with self.evaluating():
-            self._mapper.load(saved)
+            notices = self._mapper.load(saved)
         self.seek(offset)
+        return notices
 
     def _switch(self, mode: str) -> None:
         for optimizer in self._optimizers:

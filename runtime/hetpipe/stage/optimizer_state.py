@@ -50,12 +50,17 @@ class StateMapper:
                     by_name[name] = {"state": dict(whole["state"].get(index, {})), "group": changed}
         return OptimizerState(by_name)
 
-    def load(self, saved: OptimizerState) -> None:
+    def load(self, saved: OptimizerState) -> list[str]:
+        """Returns what the user should know. Release 1 saved only the state that belongs to a parameter."""
+        notices = []
         if saved.extra is not None:
             self._load_whole(saved.extra)
         elif saved.by_name:
             for optimizer, groups in zip(self._optimizers, self._names, strict=True):
+                if not _is_plain(optimizer.state_dict(), groups):
+                    notices.append(f"{_lacking(optimizer)}, so that state starts afresh")
                 _load_by_name(optimizer, groups, saved.by_name)
+        return notices
 
     def _load_whole(self, wholes: list[dict[str, Any]]) -> None:
         if len(wholes) != len(self._optimizers):
@@ -77,19 +82,27 @@ class StateMapper:
 
 def _is_plain(whole: Mapping[str, Any], groups: list[list[str]]) -> bool:
     """Whether a `state_dict` has torch's own form, in which all state belongs to a parameter or a group."""
-    if whole.keys() != {"state", "param_groups"}:
+    if whole.keys() != {"state", "param_groups"} or not _has_groups(whole, groups):
         return False
-    indices = [group["params"] for group in whole["param_groups"]]
-    known = {index for group in indices for index in group}
-    return list(map(len, indices)) == list(map(len, groups)) and whole["state"].keys() <= known
+    known = {index for group in whole["param_groups"] for index in group["params"]}
+    return bool(whole["state"].keys() <= known)
+
+
+def _has_groups(whole: Mapping[str, Any], groups: list[list[str]]) -> bool:
+    sizes = [len(group["params"]) for group in whole.get("param_groups", ())]
+    return "state" in whole and sizes == list(map(len, groups))
+
+
+def _lacking(optimizer: Optimizer) -> str:
+    return f"{type(optimizer).__name__} keeps state that belongs to no parameter, and the checkpoint lacks it"
 
 
 def _load_by_name(optimizer: Optimizer, groups: list[list[str]], saved: Mapping[str, Mapping[str, Any]]) -> None:
     whole = optimizer.state_dict()
-    if not _is_plain(whole, groups):
+    if not _has_groups(whole, groups):
         raise HetPipeError(
-            f"cannot resume: {type(optimizer).__name__} keeps state that belongs to no parameter, and the checkpoint "
-            "lacks it; start a new job from the checkpoint's weights (`hetpipe export`, then Task.weights)"
+            f"cannot resume: {_lacking(optimizer)}; start a new job from the checkpoint's weights (`hetpipe export`, "
+            "then Task.weights)"
         )
     for group, names in zip(whole["param_groups"], groups, strict=True):
         for name, index in zip(names, group["params"], strict=True):

@@ -79,8 +79,8 @@ def finish(base):
         "dtypes": {"head.weight": "torch.bfloat16"},
     }
 
-    def finish(place, extra=None, fails=False, **spec):
-        folder = claim(place, task=adapted, args={"base": str(base), "fails": fails}, **spec)
+    def finish(place, extra=None, fails=False, source=base, **spec):
+        folder = claim(place, task=adapted, args={"base": str(source), "fails": fails}, **spec)
         if "checkpoint" in spec:
             commit(folder, 1, STORED | {"weights/head.bias": torch.zeros(4)}, best=True, **fields)
         return folder, commit(folder, 2, STORED | (extra or {}), **fields)
@@ -134,6 +134,19 @@ def test_a_source_file_that_moved_or_changed_is_named_and_can_be_pointed_to(fini
     assert not [path for path in tmp_path.iterdir() if path.is_file()]
     assert main([*export, "--weights-from", str(tmp_path / "moved")]) == 0
     assert_exactly(load_file(tmp_path / "result"), EXPECTED)
+
+
+@pytest.mark.parametrize("task_saves", [False, True])
+def test_server_0_may_have_its_copy_of_the_base_model_in_another_folder(finish, base, tmp_path, task_saves):
+    own = base.rename(tmp_path / "downloaded.safetensors")
+    folder, saved = finish(tmp_path / "out", source=own, checkpoint={"keepBest": "evalLoss"})
+    write_results(folder, saved, {}, task_saves)
+    assert_exactly(load(folder.read("model.safetensors")), EXPECTED)
+    assert_exactly(load(folder.read("model-best.safetensors")), EXPECTED | {"head.bias": torch.zeros(4)})
+
+    save_file({name: tensor + 1 for name, tensor in BASE.items()}, own)
+    with pytest.raises(HetPipeError, match=f"{own} has changed"):
+        write_results(folder, saved, {}, task_saves)
 
 
 def test_a_job_whose_source_file_is_gone_names_it(finish, base, tmp_path):

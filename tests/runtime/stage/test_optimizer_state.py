@@ -1,0 +1,38 @@
+"""State that was saved by parameter name, as release 1 saved all of it, meets an optimizer that has more."""
+
+import pytest
+import torch
+
+from hetpipe.stage.optimizer_state import OptimizerState, StateMapper
+from hetpipe_core.errors import HetPipeError
+
+SAVED = OptimizerState({"weight": {"state": {"momentum_buffer": torch.tensor([3.0])}, "group": {}}})
+
+
+class Counting(torch.optim.SGD):
+    def state_dict(self):
+        return super().state_dict() | {"count": 0}
+
+
+class Wrapping(torch.optim.SGD):
+    def state_dict(self):
+        return {"inner": super().state_dict()}
+
+
+def restored(kind):
+    weight = torch.nn.Parameter(torch.zeros(1))
+    optimizer = kind([weight], 0.1, momentum=0.9)
+    notices = StateMapper([optimizer], {"weight": weight}, scheduled=False).load(SAVED)
+    return optimizer.state[weight]["momentum_buffer"].item(), notices
+
+
+def test_each_parameter_gets_its_state_and_the_user_hears_of_the_rest():
+    assert restored(torch.optim.SGD) == (3, [])
+    momentum, [notice] = restored(Counting)
+    assert momentum == 3
+    assert notice.startswith("Counting keeps state") and notice.endswith("starts afresh")
+
+
+def test_a_state_dict_of_another_form_is_refused_by_name():
+    with pytest.raises(HetPipeError, match="cannot resume: Wrapping keeps state"):
+        restored(Wrapping)
