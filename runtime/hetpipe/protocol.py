@@ -238,7 +238,8 @@ class Rest(Message):
 
 
 class Rested(Message):
-    pass
+    checksums: dict[str, float]
+    """Of the trainable weights, if several workers each take the same steps."""
 
 
 class Order(Message):

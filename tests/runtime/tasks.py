@@ -44,6 +44,34 @@ def mlp(samples=61, width=12, double=True, dropout=0.0, batch_norm=False, sgd=Fa
     )
 
 
+class HeadFirst(nn.Module):
+    """It registers its layers in another order than it uses them."""
+
+    def __init__(self, layers):
+        super().__init__()
+        self.head, self.body = layers[-1], layers[:-1]
+
+    def forward(self, x):
+        return self.head(self.body(x))
+
+
+def head_first():
+    task = mlp()
+    return dataclasses.replace(task, model=HeadFirst(task.model))
+
+
+class Normalised(torch.optim.SGD):
+    """The length of its step depends on all the parameters that it has."""
+
+    def step(self):
+        torch.nn.utils.clip_grad_norm_(self.param_groups[0]["params"], 0.01)
+        super().step()
+
+
+def with_global_norm():
+    return dataclasses.replace(mlp(), optimizer=lambda named: Normalised([p for _, p in named], 1.0))
+
+
 class Tally(nn.Module):
     """A step of size 1 adds 1 to row 0 at each sample of the minibatch, so the weights say which updates they hold.
 

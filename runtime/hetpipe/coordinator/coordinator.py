@@ -6,7 +6,7 @@ from typing import Any
 from hetpipe.checkpoint.folder import OutputFolder
 from hetpipe.checkpoint.format import History
 from hetpipe.checkpoint.results import write_results
-from hetpipe.coordinator.agreement import check_checkpoint_fits
+from hetpipe.coordinator.agreement import check_checkpoint_fits, drift_warning
 from hetpipe.coordinator.changes import Changes
 from hetpipe.coordinator.checkpoints import Checkpoints
 from hetpipe.coordinator.course import Course
@@ -197,8 +197,10 @@ class Coordinator:
         return due or self._over() or self._course.cursor.stale
 
     def _rest(self) -> None:
-        self._ask(self._stages, Rest(clock=self._course.waves), Rested)
+        answers = self._ask(self._stages, Rest(clock=self._course.waves), Rested)
         self._at_rest = not self._generations.broken
+        if self._at_rest and (warning := drift_warning(answers.values())):
+            self._progress.warn(warning)
 
     def _evaluation_due(self) -> bool:
         history = self._progress.history

@@ -40,7 +40,7 @@ def open_stage(
 ) -> StageModel:
     """Takes over `task.model`: this stage's weights move to `device`, and all others are freed.
 
-    `whole` says that no worker of the plan is cut, so the model need not be divided. `example` is the batch that
+    `whole` says that no worker is or will be cut, so the model need not be divided. `example` is the batch that
     `first_samples` gives. Without it, that is loaded here.
     """
     stage: StageModel

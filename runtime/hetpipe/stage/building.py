@@ -19,7 +19,9 @@ def open_model(
     attempt: Attempt, me: StageId, device: torch.device, task: Task, mailbox: Mailbox, downstream: Link | None
 ) -> StageModel:
     spec, plan = attempt.spec, attempt.plan
-    stage, whole = stage_plan(plan, me), len(plan.stages) == len(plan.workers)
+    stage = stage_plan(plan, me)
+    # All workers must lay their weights out alike. A cut one needs them in its layers' order, and one may yet join.
+    whole = plan.layer_count == 1 if attempt.elastic else len(plan.stages) == len(plan.workers)
     example = None if whole else _share_example(task, spec.seed, me, mailbox, downstream)
     _check_microbatches(attempt, me, device, task)
     model = open_stage(

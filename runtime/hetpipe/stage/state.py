@@ -35,7 +35,7 @@ class StageState:
     def describe(self, data: DataFacts | None, keeps_ema: bool) -> Ready:
         task, model, keys = self._context.task, self._model, self._tensors.keys
         stored = self._tensors.stored(model.owned)
-        self._checksums = {key: _checksum(tensor) for key, tensor in stored.items()}
+        self._checksums = {key: checksum(tensor) for key, tensor in stored.items()}
         return Ready(
             tensors={key: TensorFacts(shape=list(stored[key].shape), checksum=self._checksums[key]) for key in stored},
             borrowed=list(self._tensors.stored(model.borrowed_names)),
@@ -84,7 +84,7 @@ class StageState:
             changing = set(self._changing_keys())
             for key, tensor in self._tensors.stored(self._model.owned).items():
                 # A hook may change frozen weights too, as it does those of a teacher that follows its student.
-                if key in changing or _checksum(tensor) != self._checksums.get(key):
+                if key in changing or checksum(tensor) != self._checksums.get(key):
                     tensors[WEIGHTS + key] = tensor
                 else:
                     steady[key] = tensor
@@ -143,7 +143,7 @@ def _checked(key: str, tensor: Tensor) -> Tensor:
     return tensor
 
 
-def _checksum(tensor: Tensor) -> float:
+def checksum(tensor: Tensor) -> float:
     """Tells different values apart from a few of them, so that a mapped weight stays on the disk."""
     if is_absent(tensor) or tensor.layout != torch.strided or tensor.is_complex():
         return 0.0

@@ -25,6 +25,7 @@ from hetpipe.protocol import (
 )
 from hetpipe.stage.context import StageContext
 from hetpipe.stage.passes import Passes
+from hetpipe.stage.state import checksum
 from hetpipe.stage.ties import Ties
 from hetpipe.stage.updates import Updates
 from hetpipe_core.wsp.rules import StageSchedule
@@ -91,7 +92,12 @@ class Training:
         if rests and updates.rests_at(rests[0].clock):
             rests.popleft()
             self._paused = True
-            tell(Rested())
+            tell(Rested(checksums=self._checksums()))
+
+    def _checksums(self) -> dict[str, float]:
+        plan = self._context.plan
+        compared = self._updates.weights.masters if plan.sync.mode == "synchronous" and len(plan.workers) > 1 else {}
+        return {name: checksum(master) for name, master in compared.items()}
 
     def _open_feed(self, position: dict[str, Any]) -> Generator[Minibatch, None, None]:
         """It loads nothing until it is asked, which only a first stage does."""

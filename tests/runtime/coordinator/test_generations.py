@@ -176,7 +176,7 @@ def test_every_worker_and_a_server_are_replaced_while_the_job_trains(tmp_path, m
         fields = {"sync": {"merge": "sum"}, "clipNorm": 0, "epochs": 10}
         spec = spec_of(doomed, args={"kind": "tallies", "samples": 200, **arguments}, **fields)
     else:
-        spec = spec_of(doomed, args={"kind": "mlp", **arguments}, sync={"mode": mode}, epochs=30)
+        spec = spec_of(doomed, args={"kind": "head_first", **arguments}, sync={"mode": mode}, epochs=30)
     everyone = plan_for(spec, [1, 2, 1, 1], samples_per_wave=None if mode == "wsp" else 12)
     with launch(spec, only(everyone, [0]), tmp_path / "out", elastic=True) as attempt:
         for workers, servers, training in (([0, 1, 2], [0, 1], {0, 1}), ([1, 3], [0], {1, 3})):
@@ -190,7 +190,7 @@ def test_every_worker_and_a_server_are_replaced_while_the_job_trains(tmp_path, m
     if mode == "wsp":
         assert torch.stack([marks[0] for marks in weights.values()]).unique().tolist() == [10]
     else:
-        assert_same_weights(weights, plain_loop(spec_of(tasks.mlp, epochs=30), 12), 1e-9)
+        assert_same_weights(weights, plain_loop(spec_of(tasks.head_first, epochs=30), 12), 1e-9)
     events = [str(row.get("event")) for row in history_of(tmp_path / "out")]
     assert (tmp_path / "logged").read_text().split() == events
 

@@ -212,7 +212,7 @@ class Stage(Process):
 
     def rest(self):
         self.order = None
-        self.control.append(say.Rested())
+        self.control.append(say.Rested(checksums={}))
 
     def evaluate(self):
         """Each worker's share must come from the same weights, and no share may be missing."""
