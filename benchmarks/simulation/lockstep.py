@@ -12,6 +12,7 @@ from benchmarks.simulation.optimizers import OPTIMIZERS
 from benchmarks.testbed.models import criterion
 from hetpipe.examples.byte_gpt import warm_up_and_decay
 from hetpipe.merging.codec import add_decoded, encode
+from hetpipe.merging.decay import decay_set_aside, decay_share
 from hetpipe.merging.isotropic import make_isotropic
 from hetpipe_core.wsp.rules import Rules
 
@@ -86,6 +87,7 @@ class SimulatedStage:
         self._base, self._pulled = self._weights.clone(), self._weights[:1].clone()
         self._pushes, self._pulls = Sender(self._base, setting.compression), Sender(self._pulled, setting.compression)
         self._versions = deque([self._weights.clone()], maxlen=ahead + 1)
+        self._decay = 0.0
         grace = Rules(setting.stages, setting.wave_length, staggered=True).grace
         self._delay = max(grace - 1 - ahead, 0)
         """The steps between a push and its landing. The forward pass that waits for it is `ahead` of its own step."""
@@ -107,8 +109,9 @@ class SimulatedStage:
         limit = CLIP_NORM * math.sqrt(own.shape[1] / gradients.shape[1])
         own *= (limit / (own.norm(dim=1, keepdim=True) + 1e-6)).clamp(max=1)
 
-    def after_step(self, step, update, last):
+    def after_step(self, step, update, decay, last):
         length = self._setting.wave_length
+        self._decay += decay
         if len(self._weights) > 1:
             if step % length == 0 or last:
                 self._pulled = self._pulled + self._pulls.send(self._shares @ self._pushes.send(self._wave_steps()))
@@ -124,7 +127,9 @@ class SimulatedStage:
         if not self._setting.reshaped:
             return steps * self._setting.factor
         moved = [view for view in self._workers.views(table).values() if view.any()]
-        make_isotropic([own for view in moved for own in view], self._setting.factor)
+        with decay_set_aside(steps, self._decay * self._weights):
+            make_isotropic([own for view in moved for own in view], self._setting.factor)
+        self._decay = 0.0
         return steps
 
 
@@ -158,11 +163,12 @@ def train(task, setting, rate, seed, base=None):
         for stage in stages:
             stage.clip(workers.weights.grad)
         before = workers.weights.clone()
+        decay = decay_share(optimizer, optimizer.param_groups[0])
         optimizer.step()
         scheduler.step()
         update = workers.weights - before
         for stage in stages:
-            stage.after_step(step, update, last=step == task.steps)
+            stage.after_step(step, update, decay, last=step == task.steps)
     weights = workers.views(torch.cat([stage.result for stage in stages]))
     return weights, evaluate(workers.model, weights, *held_out)
 

@@ -14,7 +14,7 @@ class SimulatedRuns:
     def __init__(self, folder):
         self._records = Records(folder)
         self._version = code_version(*(f"benchmarks/simulation/{name}.py" for name in SOURCES))
-        self._rule = code_version("runtime/hetpipe/merging/isotropic.py")
+        self._rule = code_version("runtime/hetpipe/merging/isotropic.py", "runtime/hetpipe/merging/decay.py")
         self._codec = code_version("runtime/hetpipe/merging/codec.py")
 
     def quality(self, task, setting=DDP, seed=0, rate=None):

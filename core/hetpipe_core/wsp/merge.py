@@ -23,9 +23,14 @@ def isotropic_factor(workers: int) -> float:
     return math.pow(min(workers, 8), 1 / 3)
 
 
+def is_stack(shape: Sequence[int]) -> bool:
+    """Whether the weight is several matrices, as a layer's fused experts are. A convolution has a shorter kernel."""
+    return len(shape) == 3 and min(shape[1:]) >= 64
+
+
 def matrix_shape(shape: Sequence[int]) -> tuple[int, int] | None:
-    """The rows and columns that a weight is reshaped as, or None if it has only one direction and stays as it is."""
-    rows, columns = math.prod(shape[:1]), math.prod(shape[1:])
+    """The rows and columns of a weight's matrices, or None if it has only one direction and stays as it is."""
+    rows, columns = shape[1:] if is_stack(shape) else (math.prod(shape[:1]), math.prod(shape[1:]))
     return (rows, columns) if min(rows, columns) > 1 else None
 
 

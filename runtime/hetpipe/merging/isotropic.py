@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from hetpipe_core.wsp.merge import BATCH_VALUES, matrix_shape, reshaping_group
+from hetpipe_core.wsp.merge import BATCH_VALUES, is_stack, matrix_shape, reshaping_group
 
 Quintic = tuple[float, float, float]
 """The coefficients of s, s³ and s⁵."""
@@ -26,7 +26,8 @@ have moved by weight decay alone, which reshaping would make up to 50 times as f
 
 
 def make_isotropic(steps: Iterable[Tensor], factor: float = 1.0) -> None:
-    """Reshape a wave's steps in place and multiply them by `factor`. A convolution has a row for each filter.
+    """Reshape a wave's steps in place and multiply them by `factor`. A convolution has a row for each filter,
+    and each of a layer's fused experts is a matrix of its own.
 
     The factor is safe only because reshaping has shrunk the strongest directions, in which the workers agree. So
     vectors stay as they are, and a matrix with few directions gets at most the fourth root of their number. That is
@@ -35,7 +36,9 @@ def make_isotropic(steps: Iterable[Tensor], factor: float = 1.0) -> None:
     alike: dict[object, list[Tensor]] = defaultdict(list)
     for step in steps:
         if shape := matrix_shape(step.shape):
-            alike[reshaping_group(*shape), step.dtype, step.device].append(step)
+            alike[reshaping_group(*shape), step.dtype, step.device].extend(
+                step.unbind() if is_stack(step.shape) else [step]
+            )
     for group in alike.values():
         size = max(BATCH_VALUES // max(map(Tensor.numel, group)), 1)
         for start in range(0, len(group), size):

@@ -1,6 +1,7 @@
 """The task's optimizers and schedulers for one stage. They are used through their public methods alone."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
+from hetpipe.merging.decay import decay_share
 from hetpipe.stage.optimizer_state import OptimizerState, StateMapper, find_weight_copy, sample_weights
 from hetpipe.task import Task
 from hetpipe_core.errors import HetPipeError
@@ -51,6 +53,9 @@ class StageOptimizer:
     ) -> None:
         self._parameters, self._batch_size, self._must_check_copies = parameters, batch_size, merges
         self._optimizers = build_optimizers(task, list(parameters.items()))
+        self._names = {id(parameter): name for name, parameter in parameters.items()}
+        self.decay: dict[str, float] = defaultdict(float)
+        """The share of each weight that weight decay has taken, until the merge takes the entry away."""
         self._schedulers = []
         self.offset = 0
         """The furthest that it was asked to seek."""
@@ -89,6 +94,7 @@ class StageOptimizer:
             self._parameters[name].grad = gradient
         before = sample_weights(self._parameters) if self._must_check_copies else None
         for optimizer in self._optimizers:
+            self._count_decay(optimizer)
             optimizer.step()
         for name in gradients:
             self._parameters[name].grad = None
@@ -122,6 +128,13 @@ class StageOptimizer:
             notices = self._mapper.load(saved)
         self.seek(offset)
         return notices
+
+    def _count_decay(self, optimizer: Optimizer) -> None:
+        for group in optimizer.param_groups:
+            if share := decay_share(optimizer, group):
+                for parameter in group["params"]:
+                    if parameter.grad is not None and (name := self._names.get(id(parameter))):
+                        self.decay[name] += share
 
     def _switch(self, mode: str) -> None:
         for optimizer in self._optimizers:

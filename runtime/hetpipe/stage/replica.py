@@ -28,10 +28,10 @@ class Replica:
     """
 
     def __init__(
-        self, fragment: Fragment, weights: Weights, ema: Ema | None, seeds: bool, levels: bool = False
+        self, fragment: Fragment, weights: Weights, decay: dict[str, float], ema: Ema | None, seeds: bool, levels: bool
     ) -> None:
         self.ready = not levels
-        self.fragment, self._weights, self._ema = fragment, weights, ema
+        self.fragment, self._weights, self._decay, self._ema = fragment, weights, decay, ema
         self.count = 0.0
         """The loss's counts since the last push."""
         self.pushed = self.merged = 0
@@ -54,7 +54,7 @@ class Replica:
         if plan.sync.merge != "isotropic" and not fragment.rounds:
             fragment.push(wave, self.count, now, self._base)
         else:
-            steps = wave_steps(fragment.index, masters, self._base, plan)
+            steps = wave_steps(fragment.index, masters, self._base, plan, self._decay)
             fragment.push_from_device(wave, self.count, steps, weights=now)
         if fragment.rounds:
             self._last_count = self.count or self._last_count or 0.0

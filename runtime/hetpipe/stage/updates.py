@@ -125,8 +125,9 @@ class WspUpdates(Updates):
         super().__post_init__()
         first, end = self.context.stage.span
         self._clip = self._plan.sync.clip_norm * math.sqrt((end - first) / self._plan.trainable_values)
-        seeds, levels = self.context.place == 0, self.generation.levels
-        self._replicas = [Replica(fragment, self.weights, self.ema, seeds, levels) for fragment in self.fragments]
+        seeds, levels, decay = self.context.place == 0, self.generation.levels, self.optimizer.decay
+        decay.clear()
+        self._replicas = [Replica(each, self.weights, decay, self.ema, seeds, levels) for each in self.fragments]
         self._due = {replica.fragment.due % self._rules.wave_length: replica for replica in self._replicas}
         if not self._replicas:
             self.merged = sys.maxsize

@@ -114,6 +114,19 @@ def test_a_stage_has_room_to_reshape_its_largest_matrix():
     assert (reshaping.memory_mib - plain.memory_mib) * MIB >= reshaping_bytes(rows, columns, rows * columns)
 
 
+def test_fused_experts_take_as_long_to_reshape_as_the_same_matrices_apart():
+    def wave_seconds(shapes):
+        profile = of_matrices(1024, 256, reshaping_seconds=4)
+        for layer in range(8):
+            profile = with_layer(profile, layer, trainable_shapes=shapes)
+        plan = make_plan(
+            job(4, plan=TWO_WORKERS, sync=PLAIN | {"merge": "isotropic", "waveLength": 1}), TWO_NODES, profile
+        )
+        return plan.sync.samples_per_wave / plan.samples_per_second
+
+    assert wave_seconds([[4, 256, 256]]) == pytest.approx(wave_seconds([[256, 256]] * 4), rel=0.02)
+
+
 def test_shapes_that_are_not_the_layers_weights_are_refused():
     with pytest.raises(HetPipeError, match=r"layers\.0\.trainable_shapes"):
         make_plan(job(4), TWO_NODES, with_layer(chain(), 0, trainable_values=6, trainable_shapes=[[2, 2]]))

@@ -85,6 +85,15 @@ def test_rows_without_a_gradient_decay_as_the_optimizer_has_it(rows, turned, dev
     assert not torch.allclose(step[:16], own[:16], rtol=0.1)
 
 
+def test_each_of_a_layers_fused_experts_is_a_matrix_of_its_own():
+    torch.manual_seed(0)
+    experts = torch.randn(3, 64, 1) * torch.randn(3, 1, 96) + torch.randn(3, 64, 96)
+    alone = [expert.clone() for expert in experts]
+    make_isotropic([experts], factor=2)
+    make_isotropic(alone, factor=2)
+    torch.testing.assert_close(experts, torch.stack(alone))
+
+
 def test_neither_company_nor_layout_changes_a_result():
     torch.manual_seed(0)
     convolution = torch.randn(6, 4, 3, 3, dtype=torch.float64).to(memory_format=torch.channels_last)

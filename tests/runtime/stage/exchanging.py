@@ -116,4 +116,6 @@ class Cluster:
         self.masters[stage.worker] |= weights.masters
         if self.plan.sync.mode == "wsp":
             seeds = stage.worker == 0
-            self.replicas[stage.worker] += [Replica(each, weights, None, seeds, levels) for each in exchange.fragments]
+            self.replicas[stage.worker] += [
+                Replica(each, weights, {}, None, seeds, levels) for each in exchange.fragments
+            ]

@@ -1,6 +1,5 @@
 """What pushes and pulls take of a stage's device and of a server's cores, under the job's merge rule."""
 
-import math
 from functools import cache
 from typing import NamedTuple
 
@@ -72,7 +71,7 @@ class PushModel:
         self.reshapes, self.encodes = sync.merge == "isotropic", sync.compression != "none"
         reshaped = sizes.matrices if self.reshapes else [[] for _ in sizes.matrices]
         self._flops = running_sum(sum(reshaping_flops(*each, half=False) for each in found) for found in reshaped)
-        self.largest_matrix = max((math.prod(each) for found in reshaped for each in found), default=0)
+        self.largest_matrix = sizes.largest_matrix if self.reshapes else 0
         """In values. A fragment holds whole matrices if they are reshaped."""
         self._copies = 0 if sync.mode == "synchronous" else 3 + 2 * (self.reshapes or self.encodes) + self.encodes
         """How often a weight passes between the device and the host. A pull brings the old values and the new."""

@@ -110,12 +110,13 @@ class Sizes:
         self._peaks = Linear(self.stored.fixed[:-1] + peak[0], self.stored.per_sample[:-1] + peak[1])
         """By layer: its peak, on top of what all earlier layers store."""
         self._steps = np.where(measured, [float(layer.step_bytes) for layer in layers], 2 * halves)
-        self.matrices = [_matrices(layer, _trainable_values(layer, self.value_bytes)) for layer in layers]
+        stacks = [_stacks(layer, _trainable_values(layer, self.value_bytes)) for layer in layers]
+        self.matrices = [[(short, long) for count, short, long in found for _ in range(count)] for found in stacks]
         """Each layer's trainable ones, as their shorter and their longer side."""
-        areas, sides = (
-            np.array([max(map(size, found), default=0) for found in self.matrices], np.float64)
-            for size in (math.prod, min)
-        )
+        areas = np.array([max(map(math.prod, found), default=0) for found in stacks], np.float64)
+        sides = np.array([max(map(min, found), default=0) for found in self.matrices], np.float64)
+        self.largest_matrix = int(areas.max())
+        """In values. A stack of matrices counts as one, since it is pushed whole."""
         self._by_largest = self._steps, areas, sides, *self._peaks
         """The figures of which a stage has the largest among its layers, and not their sum."""
 
@@ -211,13 +212,16 @@ def _trainable_values(layer: Layer, value_bytes: int) -> int:
     return layer.trainable_values
 
 
-def _matrices(layer: Layer, values: int) -> list[tuple[int, int]]:
-    """A layer whose shapes are unknown is taken for a transformer's block, which has three times d x 4d weights."""
+def _stacks(layer: Layer, values: int) -> list[tuple[int, int, int]]:
+    """For each weight: how many matrices it holds, and their shorter and longer side.
+
+    A layer whose shapes are unknown is taken for a transformer's block, which has three times d x 4d weights.
+    """
     if layer.trainable_shapes is None:
         width = math.isqrt(values // 12)
-        return [(width, 4 * width)] * 3 if width > 1 else []
-    shapes = (matrix_shape(shape) for shape in layer.trainable_shapes)
-    return [(min(shape), max(shape)) for shape in shapes if shape]
+        return [(1, width, 4 * width)] * 3 if width > 1 else []
+    found = ((math.prod(shape), matrix_shape(shape)) for shape in layer.trainable_shapes)
+    return [(size // math.prod(sides), min(sides), max(sides)) for size, sides in found if sides]
 
 
 def _narrow_bytes(layer: Layer, value_bytes: int) -> int:
