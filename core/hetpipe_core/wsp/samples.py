@@ -80,7 +80,8 @@ class SampleSchedule:
     def minibatch(self, worker: int, minibatch: int) -> SampleRange:
         """A worker's samples for one of its minibatches, counted from 1. In a short wave there may be none.
 
-        Workers take turns, largest batch first. Each takes a full batch, but leaves a sample for every later turn.
+        Workers take turns, largest batch first. Each takes a full batch, but leaves two samples for every later turn,
+        since batch norm fails on one. Equal batches are a plain loop's, whose last one may have a single sample.
         """
         wave, round_ = divmod(minibatch - 1, self.wave_length)
         block = self.wave(wave)
@@ -90,8 +91,9 @@ class SampleSchedule:
         if turn >= turns:
             return SampleRange(block.stop, 0)
         first = round_ * sum(self.batch_sizes) + before
-        start = min(first, block.size - (turns - turn))
-        stop = min(first + self.batch_sizes[worker], block.size - (turns - turn - 1))
+        least = min(2, *self.batch_sizes, block.size // turns) if len(set(self.batch_sizes)) > 1 else 1
+        start = min(first, block.size - least * (turns - turn))
+        stop = min(first + self.batch_sizes[worker], block.size - least * (turns - turn - 1))
         return SampleRange(block.offset + start, stop - start)
 
     @cached_property

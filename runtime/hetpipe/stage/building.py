@@ -21,7 +21,8 @@ def open_model(
     spec, plan = attempt.spec, attempt.plan
     stage = stage_plan(plan, me)
     # All workers must lay their weights out alike. A cut one needs them in its layers' order, and one may yet join.
-    whole = plan.layer_count == 1 if attempt.elastic else len(plan.stages) == len(plan.workers)
+    cuts_may_come = attempt.elastic and plan.layer_count > 1 and spec.plan.stages_per_worker != 1
+    whole = len(plan.stages) == len(plan.workers) and not cuts_may_come
     example = None if whole else _share_example(task, spec.seed, me, mailbox, downstream)
     _check_microbatches(attempt, me, device, task)
     model = open_stage(

@@ -22,7 +22,12 @@ _ENDLESS = 2**62
 
 
 def build_optimizers(task: Task, named: list[tuple[str, nn.Parameter]]) -> list[Optimizer]:
-    """The task's optimizers for these parameters. One that the task's filter leaves with none of them is dropped."""
+    """The task's optimizers for these parameters. One that the task's filter leaves with none of them is dropped.
+
+    They come in the model's own order, since a task may tell them apart by their place.
+    """
+    places = {id(parameter): place for place, parameter in enumerate(task.model.parameters())}
+    named = sorted(named, key=lambda pair: places.get(id(pair[1]), len(places)))
     with _empty_lists_allowed():
         made = task.optimizer(named) if named else None
     optimizers: list[Any] = list(made) if isinstance(made, list | tuple) else [] if made is None else [made]

@@ -22,7 +22,7 @@ class OptimizerState(NamedTuple):
 
 def stage_key(trainable: Sequence[str]) -> str:
     """What a stage's `extra` is filed under."""
-    return "stage-" + hashlib.sha256("\n".join(trainable).encode()).hexdigest()[:16]
+    return "stage-" + hashlib.sha256("\n".join(sorted(trainable)).encode()).hexdigest()[:16]
 
 
 class StateMapper:

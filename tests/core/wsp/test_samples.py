@@ -34,12 +34,19 @@ def test_every_sample_is_dealt_once_whatever_the_plans(epoch_size, batch_size, m
                     assert 0 <= block.size <= size
                     blocks += [block] * bool(block.size)
             assert len(blocks) == deal.minibatches_in(deal.wave(wave))
+            if 1 < min(sizes) < max(sizes) and deal.wave(wave).size > 1:
+                assert min(block.size for block in blocks) >= 2
             assert len({offset // epoch_size for block in blocks for offset in (block.offset, block.stop - 1)}) == 1
             dealt += sorted(offset for block in blocks for offset in range(block.offset, block.stop))
             count += len(blocks)
             assert deal.waves_to(len(dealt)) == wave + 1
     assert dealt == list(range(total))
     assert count == minibatches
+
+
+def test_unequal_batches_leave_no_sample_alone_at_an_epochs_end():
+    deal = SampleSchedule(104, 0, 104, (48, 16), 1, 64)
+    assert [deal.minibatch(worker, 2).size for worker in (0, 1)] == [38, 2]
 
 
 def test_one_worker_gets_a_plain_loops_batches():

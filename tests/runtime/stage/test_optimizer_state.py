@@ -1,10 +1,14 @@
-"""State that was saved by parameter name, as release 1 saved all of it, meets an optimizer that has more."""
+"""What an optimizer gets: its parameters, and state that was saved by their names, as release 1 saved all of it."""
+
+import dataclasses
 
 import pytest
 import torch
 
+from hetpipe.stage.optimizer import build_optimizers
 from hetpipe.stage.optimizer_state import OptimizerState, StateMapper
 from hetpipe_core.errors import HetPipeError
+from tests.runtime import tasks
 
 SAVED = OptimizerState({"weight": {"state": {"momentum_buffer": torch.tensor([3.0])}, "group": {}}})
 
@@ -36,3 +40,10 @@ def test_each_parameter_gets_its_state_and_the_user_hears_of_the_rest():
 def test_a_state_dict_of_another_form_is_refused_by_name():
     with pytest.raises(HetPipeError, match="cannot resume: Wrapping keeps state"):
         restored(Wrapping)
+
+
+def test_the_task_gets_its_parameters_in_the_models_own_order():
+    task = tasks.head_first()
+    named, given = list(task.model.named_parameters()), []
+    build_optimizers(dataclasses.replace(task, optimizer=given.extend), named[2:] + named[:2])
+    assert [name for name, _ in given] == [name for name, _ in named]
