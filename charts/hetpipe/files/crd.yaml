@@ -508,8 +508,8 @@ spec:
                     default: 2
                   resumeFrom:
                     description: 'Another job''s output folder, or one checkpoint in it, to continue from: a URL, a path on
-                      the claim, or for `hetpipe run` a path on this machine. The job''s own checkpoints come first once it
-                      has any.'
+                      the claim, or for `hetpipe run` a path on this machine. The job''s own checkpoints come first once its
+                      folder''s newest is one.'
                     maxLength: 1024
                     minLength: 1
                     type: string

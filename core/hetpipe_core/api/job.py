@@ -164,7 +164,7 @@ class Checkpoint(Section):
     """How many of the newest checkpoints stay."""
     resume_from: str | None = Field(default=None, min_length=1, max_length=1024)
     """Another job's output folder, or one checkpoint in it, to continue from: a URL, a path on the claim, or for
-    `hetpipe run` a path on this machine. The job's own checkpoints come first once it has any."""
+    `hetpipe run` a path on this machine. The job's own checkpoints come first once its folder's newest is one."""
 
 
 class Evaluation(Section):

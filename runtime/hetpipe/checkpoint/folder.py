@@ -30,9 +30,9 @@ from hetpipe_core.formats.attempt import Attempt
 
 
 def resume_candidates(folder: Location, owner: str, resume_dir: Location | None) -> list[Location]:
-    """The job's own checkpoints, newest first; while it has none, those of `checkpoint.resumeFrom`."""
+    """The job's own checkpoints, newest first; unless the newest is its own, those of `checkpoint.resumeFrom`."""
     owners = {path: _owner_of(path) for path in list_checkpoints(folder / CHECKPOINTS)}
-    if resume_dir is None or owner in owners.values():
+    if resume_dir is None or owner == next(filter(None, owners.values()), None):
         return [path for path in owners if owners[path] in (owner, None)] or list(owners)
     if not (others := list_checkpoints(resume_dir)):
         raise HetPipeError(f"checkpoint.resumeFrom: there is no checkpoint in {resume_dir}")
@@ -49,6 +49,8 @@ class OutputFolder:
         self.local_path = self.path if isinstance(self.path, Path) else None
         self.best: Location | None = None
         """The checkpoint with the best evaluation."""
+        self.best_since = 0
+        """The evaluations from this many samples on compete for that. The checkpoints of earlier ones are gone."""
         self._resume_dir = locate(attempt.resume_dir, self._patience) if attempt.resume_dir else None
         self._checkpoints = self.path / CHECKPOINTS
         self._parent: Location | None = None
@@ -104,7 +106,7 @@ class OutputFolder:
             inherited = saved.state.owner != self.attempt.owner or not is_within(saved.path, self.path)
             if inherited and saved.path.parent.name == CHECKPOINTS:
                 self._parent = saved.path.parent.parent
-            self._recall_best(saved)
+            self._recall_best(saved, warn)
         return saved
 
     def new_checkpoint(self) -> CheckpointWriter:
@@ -141,7 +143,7 @@ class OutputFolder:
             sync(path.parent)
         return path
 
-    def _recall_best(self, resumed: SavedCheckpoint) -> None:
+    def _recall_best(self, resumed: SavedCheckpoint, warn: Callable[[str], None]) -> None:
         """From this job's own mark, or else from that of the job that it continues."""
         criterion, samples = self.attempt.spec.checkpoint.keep_best, resumed.state.history.samples
         if criterion and resumed.state.best_by == criterion:  # the attempt may have died before it wrote the mark
@@ -149,16 +151,20 @@ class OutputFolder:
             return
         for folder in filter(None, [self.path, self._parent] if criterion else []):
             mark = read_best_mark(folder)
-            if mark is not None and mark.by == criterion and mark.samples <= samples:
-                self._write_best_mark(mark.location(folder, self._patience), mark.samples)
+            usable = mark is not None and mark.by == criterion and mark.samples <= samples
+            if mark and usable and _owner_of(checkpoint := mark.location(folder, self._patience)):
+                self._write_best_mark(checkpoint, mark.samples)
                 return
+        if criterion and resumed.state.history.evaluations:
+            self.best_since = samples + 1
+            warn(f"No best checkpoint of the first {samples:,} samples is left, so keepBest chooses among later ones")
 
     def _write_best_mark(self, checkpoint: Location, samples: int) -> None:
         own = checkpoint.parent.resolve() == self._checkpoints.resolve()
         name = checkpoint.name if own else str(checkpoint.resolve())
         mark = BestMark(checkpoint=name, samples=samples, by=self.attempt.spec.checkpoint.keep_best)
         self.put(BEST_MARK_FILE, f"{mark.model_dump_json(indent=2)}\n".encode())
-        self.best = mark.location(self.path, self._patience)
+        self.best, self.best_since = mark.location(self.path, self._patience), samples
 
     def _prune(self) -> None:
         """Damaged checkpoints do not count as kept, and another job's are never removed."""

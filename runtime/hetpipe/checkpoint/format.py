@@ -79,7 +79,7 @@ class CheckpointState(Record):
     sources: dict[str, WeightSource] = Field(default_factory=dict)
     """Frozen weights that are not stored, because a file holds them."""
     trainable: list[str] = Field(default_factory=list)
-    """What training changes: trainable parameters, and buffers such as batch-norm statistics. Empty in version 1."""
+    """What training has changed: trainable parameters and buffers such as batch-norm statistics. Empty in version 1."""
     dtypes: dict[str, str] = Field(default_factory=dict)
     """The model's type, such as torch.bfloat16, for each weight that is stored in another. Results are cast to it."""
     data: dict[str, Any] | None = None

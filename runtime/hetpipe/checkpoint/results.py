@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -19,8 +18,12 @@ from hetpipe.checkpoint.tensor_files import TensorFile
 from hetpipe.loading import load_task
 from hetpipe.task import Task
 
+Warn = Callable[[str], None]
 
-def write_results(folder: OutputFolder, saved: SavedCheckpoint, summary: dict[str, Any], task_saves: bool) -> None:
+
+def write_results(
+    folder: OutputFolder, saved: SavedCheckpoint, summary: dict[str, Any], task_saves: bool, warn: Warn = print
+) -> None:
     """The summary comes last, so it shows that the others are complete."""
     spec = folder.attempt.spec
     only_trainable = spec.output is not None and spec.output.weights == "trainable"
@@ -40,7 +43,7 @@ def write_results(folder: OutputFolder, saved: SavedCheckpoint, summary: dict[st
     model = write(MODEL_FILE, ModelWeights(saved))
     if saved.stored_types(EMA):
         write(EMA_FILE, ModelWeights(saved, ema=True))
-    if (best := _best_checkpoint(folder, saved)) is not None:
+    if (best := _best_checkpoint(folder, saved, warn)) is not None:
         write(BEST_FILE, ModelWeights(local(best)))
     if task_saves:
         try:
@@ -59,11 +62,11 @@ def _with_local_sources(saved: SavedCheckpoint, task: Callable[[], Task]) -> Sav
     return replace(saved, state=saved.state.model_copy(update={"sources": sources}))
 
 
-def _best_checkpoint(folder: OutputFolder, last: SavedCheckpoint) -> SavedCheckpoint | None:
+def _best_checkpoint(folder: OutputFolder, last: SavedCheckpoint, warn: Warn) -> SavedCheckpoint | None:
     if folder.best is None:
         return None
     try:
         return last if folder.best == last.path else open_whole(folder.best)
     except Damaged as damage:
-        print(f"warning: {BEST_FILE} was not written, because {damage}", file=sys.stderr)
+        warn(f"{BEST_FILE} was not written, because {damage}")
         return None

@@ -76,7 +76,7 @@ class Coordinator:
         self._changes = Changes(attempt, members, progress)
         self._generations = self._changes.generations
         self._joining = Joining(members, self._changes, life.spawn)
-        self._saver = Saver(folder, members, life.spawn)
+        self._saver = Saver(folder, members, life.spawn, saved.state.trainable if saved else [])
         self._changes.on_departure = self._on_departure
         members.on(Stop, self._on_stop)
         members.on(Notice, lambda notice: progress.warn(notice.text))
@@ -220,7 +220,8 @@ class Coordinator:
         evaluation = progress.evaluation_of(answers)
         best = self._criterion.since_best([*progress.history.evaluations, evaluation]) == 0
         progress.add_evaluation(evaluation, best)
-        if best and self._spec.checkpoint.keep_best:
+        rivals = [each for each in progress.history.evaluations if each.samples >= self._folder.best_since]
+        if self._spec.checkpoint.keep_best and rivals and self._criterion.since_best(rivals) == 0:
             self._checkpoints.best_at = evaluation.samples
 
     def _checkpoint(self) -> None:
@@ -318,6 +319,6 @@ class Coordinator:
         self._life.on_parting = lambda: None
         members.tell([name for name in self._generations.processes if name != COORDINATOR], Exit(reason=reason))
         if reason == "Succeeded" and saved is not None:
-            write_results(self._folder, saved, progress.summary(), self._task.saves)
+            write_results(self._folder, saved, progress.summary(), self._task.saves, progress.warn)
         progress.close()
         self._life.end(reason)

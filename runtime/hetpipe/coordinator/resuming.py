@@ -25,7 +25,8 @@ def send_checkpoint(saved: SavedCheckpoint, place: int, ready: Ready, begin: Beg
     by_name = {name: state.optimizers[worker][name] for name in ready.trainable if name in state.optimizers[worker]}
     extra = extras[worker].get(key := stage_key(ready.trainable))
     held = {*ready.tensors, *ready.borrowed}
-    keys = {WEIGHTS + name for name in held} | {EMA + name for name in ready.trainable if ready.keeps_ema}
+    averaged = (*ready.changing, *ready.trainable) if ready.keeps_ema else ()
+    keys = {WEIGHTS + name for name in held} | {EMA + name for name in averaged}
     prefixes = tuple(f"{OPTIMIZER}{worker}/{name}/" for name in (*by_name, key))
     for part in parts(saved.tensors(lambda key: key in keys or key.startswith(prefixes))):
         link.send(Part(tensors=part), "checkpoint")

@@ -45,8 +45,9 @@ class Saver:
     """One checkpoint is under way at a time. Its parts are written in the threads of their links, so a slow disk slows
     the senders instead of filling the memory."""
 
-    def __init__(self, folder: OutputFolder, members: Members, spawn: Spawn) -> None:
-        self._folder, self._members, self._spawn = folder, members, spawn
+    def __init__(self, folder: OutputFolder, members: Members, spawn: Spawn, trained: list[str]) -> None:
+        """`trained` has the keys that training changed before this attempt, which may be frozen now."""
+        self._folder, self._members, self._spawn, self._trained = folder, members, spawn, trained
         self._lock = threading.Lock()
         self._draft: _Draft | None = None
         members.on_checkpoint = self._on_arrival
@@ -125,7 +126,7 @@ class Saver:
             layout=layout_of(plan),
             division=plan.division,
             aliases=first.aliases,
-            trainable=list(dict.fromkeys(key for stage in ready for key in stage.changing)),
+            trainable=list(dict.fromkeys([*(key for stage in ready for key in stage.changing), *self._trained])),
             dtypes={key: dtype for stage in ready for key, dtype in stage.dtypes.items()},
             data=position,
             optimizers=[],

@@ -55,6 +55,7 @@ class StateMapper:
         notices = []
         if saved.extra is not None:
             self._load_whole(saved.extra)
+            notices = self._overruled_settings()
         elif saved.by_name:
             for optimizer, groups in zip(self._optimizers, self._names, strict=True):
                 if not _is_plain(optimizer.state_dict(), groups):
@@ -70,6 +71,16 @@ class StateMapper:
             if self._scheduled:  # the scheduler steps up to its position from the start
                 for group, first in zip(optimizer.param_groups, firsts, strict=True):
                     group["lr"] = first["lr"]
+
+    def _overruled_settings(self) -> list[str]:
+        """A whole `state_dict` brings its settings back with it."""
+        return [
+            f"{type(optimizer).__name__} goes on with the checkpoint's {key} of {group[key]:g}, not with {first[key]:g}"
+            for optimizer, firsts in zip(self._optimizers, self._first_groups, strict=True)
+            for group, first in zip(optimizer.param_groups, firsts, strict=True)
+            for key in ("lr", "weight_decay")
+            if key in first and group[key] != first[key]
+        ]
 
     def _is_state(self, key: str, value: Any, first: Mapping[str, Any]) -> bool:
         """Settings that the optimizer has left alone are not saved, so a resumed job may change them."""

@@ -67,13 +67,13 @@ class StageState:
         with working("restore"):
             self._restore_sources(begin)
         by_name = {name: unflatten(state, others) for name, state in begin.optimizer.items()}
-        ema = {key.removeprefix(EMA): tensor for key, tensor in others.items() if key.startswith(EMA)}
+        ema = {name: others[key] for name in self._weights.masters if (key := self._ema_key(name)) in others}
         return begin, OptimizerState(by_name, unflatten(begin.optimizer_extra, others)), ema
 
     def snapshot(self, optimizer: OptimizerState, ema: dict[str, Tensor], place: int, link: Link) -> partial[None]:
         """Copy to the host what training will change. The function that it returns sends it all, from any thread."""
         prefix = f"{OPTIMIZER}{place}/"
-        tensors = {EMA + name: value for name, value in ema.items() if place == 0}
+        tensors = {self._ema_key(name): value for name, value in ema.items() if place == 0}
         by_name = {name: flatten(state, prefix + name, tensors) for name, state in optimizer.by_name.items()}
         extras: dict[str, Any] = {}
         if optimizer.extra is not None:
@@ -123,6 +123,10 @@ class StageState:
                     f"cannot resume: the frozen weight {key} in {own[key].file} is not the one that the checkpoint was "
                     f"trained with, which was in {source.file}; load the same revision of the model"
                 )
+
+    def _ema_key(self, name: str) -> str:
+        """A wrapper such as torch's `checkpoint_wrapper` gives a parameter a key that is not its name."""
+        return EMA + self._tensors.keys.get(name, name)
 
     def _changing_keys(self) -> list[str]:
         keys = self._tensors.keys

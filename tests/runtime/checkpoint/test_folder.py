@@ -1,12 +1,14 @@
 """The output folder's rules, on a disk and on a real S3 server."""
 
 import random
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 
 from hetpipe.checkpoint import appending, logs
+from hetpipe.checkpoint.format import Evaluated, History
 from hetpipe.checkpoint.locations import locate, remove_folder
 from hetpipe.checkpoint.reader import list_checkpoints, read_state
 from hetpipe.failures import Failure
@@ -69,6 +71,27 @@ def test_a_job_inherits_its_parents_files_and_its_best_by_the_same_measure(place
         assert child.resume_point(pytest.fail).state.history.samples == 2
         assert (child.best, child.read_parent("history.jsonl")) == (best, b"rows")
     assert parent.read_parent("history.jsonl") is None
+
+
+def test_a_job_whose_parents_best_is_gone_says_so_and_keeps_the_best_of_its_own(tmp_path):
+    parent, warnings = claim(tmp_path / "parent", checkpoint=BY_LOSS), []
+    best = commit(parent, 1, best=True)
+    evaluated = Evaluated(samples=1, seconds=0, eval_loss=1, metrics={})
+    parent.commit(
+        parent.new_checkpoint(), state_at(2).model_copy(update={"history": History(samples=2, evaluations=[evaluated])})
+    )
+    shutil.rmtree(best.path)
+    child = claim(tmp_path / "child", owner="child", resume_from=tmp_path / "parent", checkpoint=BY_LOSS)
+    child.resume_point(warnings.append)
+    assert (child.best, child.best_since) == (None, 3)
+    assert "keepBest chooses among later ones" in warnings[0]
+
+
+def test_going_back_to_earlier_args_goes_on_from_the_folders_newest_checkpoint(tmp_path):
+    commit(claim(tmp_path, owner="first"), 1)
+    commit(claim(tmp_path, owner="second", resume_from=tmp_path), 2)
+    again = claim(tmp_path, owner="first", resume_from=tmp_path)
+    assert again.resume_point(pytest.fail).state.history.samples == 2
 
 
 def test_an_attempt_that_is_taken_over_in_the_middle_of_any_write_changes_nothing(place):

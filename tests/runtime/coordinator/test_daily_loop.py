@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 
 from hetpipe.checkpoint.format import Evaluated
 from hetpipe.checkpoint.reader import first_whole, list_checkpoints
@@ -79,6 +80,27 @@ def test_patience_ends_the_job_and_the_best_weights_are_kept(tmp_path):
     task.model.load_state_dict(load_file(tmp_path / "model-best.safetensors"))
     assert task.loss(task.model.eval(), task.eval_data.tensors).item() == pytest.approx(min(losses))
     assert len(list_checkpoints(tmp_path)) == 2 and history_of(tmp_path)[-2]["event"] == "patience"
+
+
+def wrapped(frozen_head=False):
+    task = tasks.mlp()
+    task.model[0] = checkpoint_wrapper(task.model[0])
+    task.model[-1].requires_grad_(not frozen_head)
+    return task
+
+
+def test_a_second_phase_keeps_the_first_ones_trained_weights_and_averages_under_the_models_own_keys(tmp_path):
+    fields = {"ema": 0.9, "output": {"weights": "trainable"}}
+    first = spec_of(wrapped, minibatches=4, **fields)
+    head = train(first, plan_for(first, [1]), tmp_path).weights
+    average = load_file(tmp_path / "model-ema.safetensors")["0.weight"]
+    assert not torch.allclose(average, head["0.weight"])
+
+    second = spec_of(wrapped, args={"frozen_head": True}, minibatches=5, **fields)
+    weights = train(second, plan_for(second, [1]), tmp_path).weights
+    assert weights.keys() == head.keys() == load_task(second).model.state_dict().keys()
+    expected = average.lerp(weights["0.weight"], 0.1)
+    torch.testing.assert_close(load_file(tmp_path / "model-ema.safetensors")["0.weight"], expected)
 
 
 def test_the_best_is_the_first_highest_or_lowest_value():

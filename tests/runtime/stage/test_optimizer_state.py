@@ -47,3 +47,10 @@ def test_the_task_gets_its_parameters_in_the_models_own_order():
     named, given = list(task.model.named_parameters()), []
     build_optimizers(dataclasses.replace(task, optimizer=given.extend), named[2:] + named[:2])
     assert [name for name, _ in given] == [name for name, _ in named]
+
+
+def test_the_user_hears_of_a_new_rate_that_a_whole_state_dict_overrules():
+    weight = torch.nn.Parameter(torch.zeros(1))
+    old, same, new = (StateMapper([Counting([weight], lr)], {"weight": weight}, False) for lr in (0.1, 0.1, 0.01))
+    assert same.load(old.read()) == []
+    assert new.load(old.read()) == ["Counting goes on with the checkpoint's lr of 0.1, not with 0.01"]
