@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from hetpipe.weights.identity import become
 from hetpipe.weights.initializing import ModuleInitializer
 from hetpipe.weights.keys import match_keys
 from hetpipe.weights.origins import notices_of, origins_of
-from hetpipe.weights.sources import starts_alike
+from hetpipe.weights.sources import same_values, starts_alike
 from hetpipe_core.errors import HetPipeError
 
 
@@ -25,15 +25,15 @@ def leave_meta_device(task: Task, seed: int, watch: ConstructorWatch | None = No
     model = task.model
     _refuse_plain_attributes(model)
     _tie_again(model)
-    tensors = dict([*model.named_parameters(), *model.named_buffers()])
     if task.weights is not None:
         try:
-            _load(task, tensors, read_headers(Path(task.weights).expanduser()))
+            _load(task, read_headers(Path(task.weights).expanduser()))
         except HetPipeError as error:
             raise HetPipeError(f"Task.weights: {error}") from None
-    elif task.initialize is not None and not any(tensor.is_meta for tensor in tensors.values()):
+    elif task.initialize is not None and not any(tensor.is_meta for tensor in _tensors_of(model).values()):
         notices_of(model).append("Task.initialize is not called, since no tensor of the model is on the meta device")
 
+    tensors = _tensors_of(model)
     if watch is not None and task.initialize is None:
         _note_lost_values(model, tensors, watch)
 
@@ -52,6 +52,10 @@ def leave_meta_device(task: Task, seed: int, watch: ConstructorWatch | None = No
             supply(buffer)
 
 
+def _tensors_of(model: nn.Module) -> dict[str, Tensor]:
+    return dict([*model.named_parameters(), *model.named_buffers()])
+
+
 def _note_lost_values(model: nn.Module, tensors: Mapping[str, Tensor], watch: ConstructorWatch) -> None:
     by_line: dict[str, list[str]] = defaultdict(list)
     for name, tensor in tensors.items():
@@ -64,12 +68,24 @@ def _note_lost_values(model: nn.Module, tensors: Mapping[str, Tensor], watch: Co
         )
 
 
-def _load(task: Task, tensors: Mapping[str, Tensor], stored: Mapping[str, FileTensor]) -> None:
-    model, names = task.model, {id(tensor): name for name, tensor in tensors.items()}
-    keys = {key: names[id(value)] for key, value in model.state_dict(keep_vars=True).items() if id(value) in names}
+def _names_by_key(model: nn.Module) -> dict[str, str]:
+    names = {id(tensor): name for name, tensor in _tensors_of(model).items()}
+    return {key: names[id(value)] for key, value in model.state_dict(keep_vars=True).items() if id(value) in names}
+
+
+def _load(task: Task, stored: Mapping[str, FileTensor]) -> None:
+    model = task.model
+    entries = {key: stored[file_key] for key, file_key in match_keys(_names_by_key(model), stored).items()}
+    _untie(model, entries)
+    tensors, keys = _tensors_of(model), _names_by_key(model)
     found: dict[str, FileTensor] = {}
-    for key, file_key in match_keys(keys, stored).items():
-        found.setdefault(keys[key], stored[file_key])
+    for key, entry in entries.items():
+        first = found.setdefault(keys[key], entry)
+        if _differ(tensors[keys[key]], first, entry):
+            raise HetPipeError(
+                f"{first.key} and {entry.key} have different values, but the model ties them as {keys[key]}. "
+                "Give each module a tensor of its own, or take one of the two keys out of the file"
+            )
     if not found:
         raise HetPipeError(
             f"no key of {task.weights} can be matched to the model. It has {_some(stored)}; the model has {_some(keys)}"
@@ -94,6 +110,45 @@ def _load(task: Task, tensors: Mapping[str, Tensor], stored: Mapping[str, FileTe
             else:
                 origin.original = values
                 defer(tensor, functools.partial(values.to, tensor.dtype))
+
+
+def _untie(model: nn.Module, entries: Mapping[str, FileTensor]) -> None:
+    """As `from_pretrained` does. The config of T5 1.1 ties the head to the embedding, though the files have both."""
+    state = model.state_dict(keep_vars=True)
+    for key, entry in entries.items():
+        weight = state[key]
+        if not (weight.is_meta and (declared := list(_ties_of(model, key)))):
+            continue
+        sources = (name for name in entries if state[name] is weight and not any(_ties_of(model, name)))
+        other = entries[next(sources, key)]
+        if not _differ(weight, other, entry):
+            continue
+        path, _, attribute = key.rpartition(".")
+        state[key] = nn.Parameter(weight.detach().clone(), weight.requires_grad)
+        setattr(model.get_submodule(path), attribute, state[key])
+        for ties, target in declared:
+            del ties[target]
+        notices_of(model).append(
+            f"Task.weights has different values for {other.key} and {entry.key}, so they are no longer tied"
+        )
+
+
+def _ties_of(model: nn.Module, key: str) -> Iterator[tuple[dict[str, str], str]]:
+    """Each of transformers' tables that ties this key to another, with the key's name in it."""
+    module, parts = model, key.split(".")
+    for depth, part in enumerate(parts[:-1]):
+        ties = vars(module).get("all_tied_weights_keys") or {}
+        target = ".".join(name for name in parts[depth:] if name not in ("base_layer", "original_module"))
+        if target in ties:
+            yield ties, target
+        module = getattr(module, part, module)
+
+
+def _differ(tensor: Tensor, one: FileTensor, other: FileTensor) -> bool:
+    """Whether the tensor's values depend on which of the two fills it."""
+    if one == other or (isinstance(tensor, nn.Parameter) and not tensor.is_meta):
+        return False
+    return one.shape != other.shape or not same_values(one.map(), other.map(), tensor.dtype)
 
 
 def _note_left_alone(model: nn.Module, tensors: Mapping[str, Tensor], found: Mapping[str, FileTensor]) -> None:

@@ -47,6 +47,50 @@ def test_a_sharded_folder_fills_a_tied_model_under_lora(context, family, dtype, 
     assert model.get_output_embeddings().weight is model.get_input_embeddings().weight
 
 
+@pytest.mark.parametrize(
+    ("context", "lora"),
+    [
+        (lambda: torch.device("meta"), None),
+        (lambda: torch.device("meta"), {"modules_to_save": ["lm_head"]}),
+        (empty_weights, {"target_modules": ["q", "lm_head"]}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Model .*tie_word_embeddings")
+def test_a_tie_of_transformers_is_undone_if_the_file_has_two_weights(context, lora, tmp_path):
+    import transformers
+
+    def build():
+        sizes = {"vocab_size": 40, "d_model": 8, "d_kv": 4, "d_ff": 8, "num_layers": 1, "num_heads": 2}
+        config = transformers.T5Config(**sizes, decoder_start_token_id=0, tie_word_embeddings=False)
+        return transformers.T5ForConditionalGeneration(config)
+
+    saved = build()
+    saved.lm_head.weight = nn.Parameter(torch.randn(40, 8))
+    saved.save_pretrained(tmp_path)
+    expected = transformers.T5ForConditionalGeneration.from_pretrained(tmp_path)
+    with context():
+        base = build()
+        model = with_lora(base, **lora) if lora else base
+    placed(model, weights=tmp_path)
+    torch.testing.assert_close(loss_of(model.eval()), loss_of(expected))
+    assert base.encoder.embed_tokens.weight is base.shared.weight
+    assert base.all_tied_weights_keys == expected.all_tied_weights_keys
+    (notice,) = notices_of(model)
+    assert "shared.weight and lm_head.weight" in notice
+
+
+def test_another_tie_is_refused_if_the_file_has_two_weights(tmp_path):
+    def load(second):
+        save_file({"0.weight": torch.zeros(4, 4), "1.weight": second}, tmp_path / "w.safetensors")
+        model = on_meta(lambda: nn.Sequential(nn.Embedding(4, 4), nn.Linear(4, 4, bias=False)))
+        model[1].weight = model[0].weight
+        return prepared(model, weights=tmp_path)
+
+    assert list(load(torch.zeros(4, 4)).tensors) == ["0.weight"]
+    with pytest.raises(HetPipeError, match=r"0\.weight and 1\.weight have different values"):
+        load(torch.ones(4, 4).tril(-1))
+
+
 def test_buffers_that_stayed_on_the_cpu_are_loaded_too(tmp_path):
     saved = mlp()
     saved(torch.randn(8, 64))
