@@ -95,10 +95,9 @@ def _load(task: Task, stored: Mapping[str, FileTensor]) -> None:
         _check_loaded_already(tensors, found)
         return
     _note_left_alone(model, tensors, found)
-    if task.initialize is None:
-        used = {entry.key for entry in found.values()}
-        unused = [entry for key, entry in stored.items() if key not in used]
-        _check_missing(model, {name: tensor for name, tensor in wanted.items() if name not in found}, unused)
+    used = {entry.key for entry in entries.values()}
+    unused = [entry for key, entry in stored.items() if key not in used]
+    _check_missing(task, {name: tensor for name, tensor in wanted.items() if name not in found}, unused)
     for name, entry in found.items():
         tensor = tensors[name]
         if tensor.is_meta or not isinstance(tensor, nn.Parameter):  # init_empty_weights leaves buffers on the CPU
@@ -175,14 +174,28 @@ def _check_fit(name: str, tensor: Tensor, entry: FileTensor) -> None:
         )
 
 
-def _check_missing(model: nn.Module, missing: Mapping[str, Tensor], unused: list[FileTensor]) -> None:
+def _check_missing(task: Task, missing: Mapping[str, Tensor], unused: list[FileTensor]) -> None:
     """A new head or adapter is in no file. Anything else that is missing would start at random by mistake."""
+    model = task.model
     adapters = tuple(
         f"{path}.{part}." for path, m in model.named_modules() for part in getattr(type(m), "adapter_layer_names", ())
     )
     missing = {name: tensor for name, tensor in missing.items() if not name.startswith(adapters)}
+    frozen = [name for name, t in missing.items() if isinstance(t, nn.Parameter) and not t.requires_grad]
+    if task.initialize is None:
+        _refuse_missing(model, missing, frozen, unused)
+    others = [name for name in missing if name not in frozen] if unused or task.initialize is None else []
+    ending = f", while its {_some(entry.key for entry in unused)} go unused" if unused else ""
+    for kind, names in (("the frozen ", frozen), ("", others)):
+        if names:
+            notices_of(model).append(f"Task.weights has no values for {kind}{_some(names)}, which start afresh{ending}")
+
+
+def _refuse_missing(
+    model: nn.Module, missing: Mapping[str, Tensor], frozen: list[str], unused: list[FileTensor]
+) -> None:
     mend = "To start them afresh, set Task.initialize"
-    if frozen := [name for name, t in missing.items() if isinstance(t, nn.Parameter) and not t.requires_grad]:
+    if frozen:
         raise HetPipeError(f"there are no values for the frozen {_some(frozen)}. {mend}")
     shapes = {entry.shape: entry.key for entry in unused}
     if alike := {name: shapes[t.shape] for name, t in missing.items() if t.dim() > 1 and t.shape in shapes}:
@@ -192,8 +205,6 @@ def _check_missing(model: nn.Module, missing: Mapping[str, Tensor], unused: list
         )
     if 2 * sum(tensor.numel() for tensor in missing.values()) > sum(weight.numel() for weight in model.parameters()):
         raise HetPipeError(f"there are no values for most of the model: {_some(missing)}. {mend}")
-    if missing:
-        notices_of(model).append(f"Task.weights has no values for {_some(missing)}, which start afresh")
 
 
 def _check_loaded_already(tensors: Mapping[str, Tensor], found: Mapping[str, FileTensor]) -> None:

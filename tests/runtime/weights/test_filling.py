@@ -169,6 +169,19 @@ def test_a_new_head_starts_afresh(initialize, tmp_path):
     assert model[3].weight.eq(7).all() if initialize else 0 < model[3].weight.abs().max() <= 1 / 8
 
 
+@pytest.mark.parametrize(
+    ("frozen", "more", "ending"),
+    [(True, {}, ""), (False, {"fused": torch.ones(2)}, ", while its fused go unused")],
+)
+def test_initialize_does_not_hide_weights_that_the_file_was_meant_to_fill(frozen, more, ending, tmp_path):
+    save_file(without("0.weight")(mlp().state_dict()) | more, tmp_path / "w.safetensors")
+    model = on_meta(mlp)
+    model[0].requires_grad_(not frozen)
+    prepared(model, weights=tmp_path, initialize=lambda module: None)
+    name = "the frozen 0.weight" if frozen else "0.weight"
+    assert notices_of(model) == [f"Task.weights has no values for {name}, which start afresh{ending}"]
+
+
 def test_initial_values_depend_on_the_seed_and_not_on_what_else_is_placed():
     def values(seed, order):
         tensors = prepared(on_meta(language_model), seed=seed)
