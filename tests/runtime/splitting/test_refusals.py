@@ -2,6 +2,8 @@
 
 import copy
 import inspect
+import itertools
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -9,8 +11,9 @@ from torch import nn
 
 from hetpipe.splitting import Unsplittable, check_split, open_stage
 from hetpipe.splitting.cut.splitter import Splitter
+from hetpipe.task import Task
 from hetpipe_core.errors import HetPipeError
-from tests.models import WIDTH, classifier, unsplittable
+from tests.models import WIDTH, adamw, classifier, classify, opaque, points, unsplittable
 from tests.runtime.splitting.pipelines import (
     CPU,
     DIVISIONS,
@@ -113,6 +116,31 @@ def test_blocks_refuse_state_that_stages_would_not_share(name, cause):
     function = getattr(unsplittable, name)
     with pytest.raises(Unsplittable, match=cause):
         check_split(Splitter(task_from(function), 0, "blocks"), spec_of(function))
+
+
+@pytest.mark.parametrize(
+    ("base", "error", "agrees"),
+    [(torch.bfloat16, 0.02, True), (torch.bfloat16, 0.2, False), (torch.float32, 0.02, False)],
+)
+def test_an_adapters_gradient_is_compared_at_the_precision_of_its_base(base, error, agrees):
+    class Unsteady(torch.autograd.Function):
+        """Like attention on a card, it gives another gradient each time."""
+
+        @staticmethod
+        def forward(ctx, x):
+            return x.clone()
+
+        @staticmethod
+        def backward(ctx, gradient):
+            return gradient * next(factors)
+
+    model = opaque.Stack(through=lambda blocks, x: blocks(Unsteady.apply(x).to(base)).float())
+    model.blocks.to(base).requires_grad_(False)
+    factors = itertools.cycle([1, 1 + error])
+    data = [(x.float(), label) for x, label in points()]
+    splitter = Splitter(Task(model=model, data=data, loss=classify, optimizer=adamw), 0, "blocks")
+    with nullcontext() if agrees else pytest.raises(Unsplittable, match=r"another gradient of embed\.weight"):
+        check_split(splitter, spec_of(opaque.stack))
 
 
 @pytest.mark.parametrize("division", DIVISIONS)

@@ -110,6 +110,8 @@ def _compare(
 ) -> None:
     task, tensors, layers = splitter.task, splitter.tensors, splitter.layers
     state = PythonState(task)
+    narrow = {tensor.dtype for tensor in tensors.tensors.values()}.intersection(HALF_TYPES)
+    rounding = max((torch.finfo(dtype).eps for dtype in narrow), default=0.0)
     for graph, batch in zip(graphs, batches, strict=True):
         seed_everything(0)
         expected = _by_name(splitter, run_own_code(task, tensors, purpose, batch, device))
@@ -120,7 +122,7 @@ def _compare(
             if isinstance(error, Unsplittable) or is_out_of_memory(error):
                 raise
             raise Unsplittable(f"once cut, it fails with {type(error).__name__}: {error}") from error
-        name = _first_difference(expected, found)
+        name = _first_difference(expected, found, rounding)
         if name and purpose == "metrics":  # such as one that reads a clock
             splitter.notices.append(
                 f"the metric {name!r} had another value when the model was cut than when it was whole"
@@ -143,14 +145,16 @@ def _by_name(splitter: Splitter, outcome: PassResult) -> dict[str, Any]:
     return outcome.results | gradients | buffers
 
 
-def _first_difference(expected: dict[str, Any], found: dict[str, Any]) -> str | None:
+def _first_difference(expected: dict[str, Any], found: dict[str, Any], rounding: float) -> str | None:
+    """`rounding` is that of the model's coarsest type. An fp32 adapter's gradient has passed through it too."""
     gradients = [_dense(value) for name, value in expected.items() if name.startswith("gradient of ")]
     largest = max((float(gradient.norm()) for gradient in gradients), default=0.0)
     for name, value in expected.items():
         wanted, got = _dense(value), _dense(found.get(name))
-        tolerance = max(1e-3, 16 * torch.finfo(_float_type(value)).eps)
+        is_gradient = name.startswith("gradient of ")
+        tolerance = max(1e-3, 16 * torch.finfo(_float_type(value)).eps, 8 * rounding if is_gradient else 0)
         # A gradient that is zero but for rounding, like that of a bias before a norm, has no scale of its own.
-        scale = float(wanted.norm()) + (0.01 * largest if name.startswith("gradient of ") else 1e-3)
+        scale = float(wanted.norm()) + (0.01 * largest if is_gradient else 1e-3)
         if float((wanted - got).norm()) > tolerance * scale:
             return name
     return None
