@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.multiprocessing.reductions import StorageWeakRef
 
 from hetpipe.data.batches import leaves
 from hetpipe.loading import load_task
@@ -262,3 +263,32 @@ def llama_32():
     task = huggingface.llama()
     task.model.float()
     return task
+
+
+def whole_stage(task):
+    return open_stage(task, spec_of(plain.sharing), first_layer=0, last_layer=0, layer_count=1, whole=True, device=CPU)
+
+
+def test_looking_for_changing_buffers_keeps_no_activations():
+    def loss(model, batch):
+        hidden = model[0](batch[0])
+        storage = StorageWeakRef(hidden.untyped_storage())
+        hidden = model[1](hidden)
+        assert storage.expired() and hidden.requires_grad
+        return hidden.mean()
+
+    model = nn.Sequential(nn.Linear(WIDTH, 3), nn.BatchNorm1d(3))
+    assert "1.running_mean" in whole_stage(classifier(model, loss=loss)).changing_buffers()
+
+
+@pytest.mark.parametrize(
+    "slope",
+    [
+        lambda x: torch.autograd.grad(x.tanh().sum(), x, create_graph=True)[0],
+        torch.func.grad(lambda x: x.tanh().sum()),
+    ],
+)
+def test_changing_buffers_are_found_under_a_loss_that_takes_gradients(slope):
+    model = nn.Sequential(nn.Linear(WIDTH, 3), nn.BatchNorm1d(3))
+    stage = whole_stage(classifier(model, loss=lambda model, batch: slope(model(batch[0])).mean()))
+    assert len(stage.changing_buffers()) == 3 and model[1].num_batches_tracked == 0

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from hetpipe.data.batches import to_device
 from hetpipe.data.sampling import first_samples
+from hetpipe.failures import is_out_of_memory
 from hetpipe.randomness import randomness_kept
 from hetpipe.splitting.export.python_state import PythonState
 from hetpipe.splitting.interface import Neighbour, Purpose, Value
@@ -79,19 +80,35 @@ class EagerStage:
         return self.run("metrics", *self.admit("metrics", batch))
 
     def _find_changing(self, spec: JobSpec, example: Any) -> set[str]:
+        """The batch may be larger than the job's own, so what autograd saves is dropped if the loss can do without."""
+        if not self.tensors.buffers:
+            return set()
+        try:
+            with torch.autograd.graph.saved_tensors_hooks(lambda _: None, _refuse_unpacking):
+                return self._changed_by_a_pass(spec, example)
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+        return self._changed_by_a_pass(spec, example)  # it takes gradients itself, or uses torch.func
+
+    def _changed_by_a_pass(self, spec: JobSpec, example: Any) -> set[str]:
         """Runs a small batch on copies of the buffers."""
         task, tensors = self._task, self.tensors
         copies = {name: tensors.tensors[name].clone() for name in tensors.buffers}
-        if not copies:
-            return set()
         state = PythonState(task)
-        with randomness_kept(self._device), muted(task), tensors.replaced(copies), torch.no_grad():
-            batch = first_samples(task, spec.seed) if example is None else copy.deepcopy(example)
-            with autocast(self._device.type, self._precision), torch.enable_grad():
-                call_objective(task, "train", to_device(batch, self._device))
-            after = {name: tensors.current(name) for name in copies}
-        state.restore()
+        try:
+            with randomness_kept(self._device), muted(task), tensors.replaced(copies), torch.no_grad():
+                batch = first_samples(task, spec.seed) if example is None else copy.deepcopy(example)
+                with autocast(self._device.type, self._precision), torch.enable_grad():
+                    call_objective(task, "train", to_device(batch, self._device))
+                after = {name: tensors.current(name) for name in copies}
+        finally:
+            state.restore()
         return {name for name, now in after.items() if now._version or not _same(now, tensors.tensors[name])}
+
+
+def _refuse_unpacking(_: None) -> Tensor:
+    raise RuntimeError("this pass keeps no tensors for a backward pass")
 
 
 def _same(one: Tensor, other: Tensor) -> bool:
