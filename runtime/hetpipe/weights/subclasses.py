@@ -5,6 +5,7 @@ has its own storage for the codes, and keeps the scales in attributes.
 """
 
 import copy
+import json
 from typing import Any
 
 from torch import Tensor
@@ -47,6 +48,25 @@ def keyed_parts(key: str, tensor: Tensor) -> dict[str, Tensor]:
     if getattr(state, "packing_format_for_cpu", False):
         codes, state = _in_saved_order(codes, state)
     return {key: codes} | {f"{key}.{name}": part for name, part in state.as_dict(packed=True).items()}
+
+
+def restore_settings(tensor: Tensor, stored: Tensor) -> bool:
+    """Whether a 4-bit weight has the settings that bitsandbytes stored as text. If so, it takes the offset among them.
+
+    That is the mean of the scales, and its last bits depend on the device that quantised the weight.
+    """
+    state = vars(tensor).get("quant_state")
+    if state is None:
+        return False
+    own = next(part for name, part in state.as_dict(packed=True).items() if name.startswith("quant_state."))
+    ours, theirs = (json.loads(bytes(text.tolist())) for text in (own, stored))
+    offset = theirs.pop("nested_offset", None)
+    ours.pop("nested_offset", None)
+    if ours != theirs:
+        return False
+    if offset is not None:
+        state.offset.fill_(offset)
+    return True
 
 
 def _in_saved_order(codes: Tensor, state: Any) -> Any:

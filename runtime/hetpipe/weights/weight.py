@@ -14,7 +14,7 @@ from hetpipe.weights.packed import PackedWeight, pack
 from hetpipe.weights.pages import FileMappings
 from hetpipe.weights.precision import packed_bytes
 from hetpipe.weights.sources import converted, same_values, verify
-from hetpipe.weights.subclasses import is_wrapper, keyed_parts, plain_parts
+from hetpipe.weights.subclasses import is_wrapper, keyed_parts, plain_parts, restore_settings
 from hetpipe_core.errors import HetPipeError
 from hetpipe_core.formats.weight_source import WeightSource
 
@@ -73,7 +73,11 @@ class Weight:
 
     def restore(self, key: str, part_key: str, values: Tensor) -> None:
         """Equal values are not written, since that would turn a mapped weight into a private copy."""
-        tensor = self.tensor
+        tensor, part = self.tensor, part_key.removeprefix(key)
+        if part.startswith(".quant_state."):
+            if not restore_settings(tensor, values):
+                raise HetPipeError(f"the checkpoint's {key} was quantised in another way")
+            return
         live = self._values() if self._has_original() else keyed_parts(key, tensor).get(part_key)
         if live is None or live.shape != values.shape:
             raise HetPipeError(f"the checkpoint's {part_key} of shape {list(values.shape)} does not fit the model")
@@ -84,8 +88,8 @@ class Weight:
             self._pack(values.to("cpu", copy=True), tensor.device)
         elif is_absent(tensor):
             hold(self.tensor, values.to(tensor.device, dtype, copy=True))
-        elif ".quant_state." in part_key.removeprefix(key):
-            raise HetPipeError(f"the checkpoint's {key} was quantised from other values or in another way")
+        elif part == ".nested_quant_map":  # `live` is a copy, of a table that other weights share
+            vars(tensor)["quant_state"].state2.code = live.copy_(values)
         else:
             live.copy_(values)
 

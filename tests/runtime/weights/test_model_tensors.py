@@ -139,6 +139,38 @@ def test_quantised_weights_are_stored_and_restored(build, device, tmp_path):
         loss_of(model)
 
 
+def doubly_quantised(values, **options):
+    import bitsandbytes
+
+    layer = bitsandbytes.nn.Linear4bit(64, 64, bias=False, quant_type="nf4")
+    layer.weight = bitsandbytes.nn.Params4bit(values, quant_type="nf4", module=layer, **options).to(CPU)
+    return layer
+
+
+@pytest.mark.parametrize("offset", [0.5, 2.123456])
+def test_a_weight_that_another_device_quantised_is_restored_exactly(offset):
+    from bitsandbytes.functional import dequantize_4bit
+
+    def values(layer):
+        return dequantize_4bit(layer.weight.data, layer.weight.quant_state)
+
+    original = torch.randn(64, 64)
+    trained, resumed, saved = (doubly_quantised(original) for _ in range(3))
+    state = trained.weight.quant_state
+    state.offset.fill_(offset)
+    state.state2.code = state.state2.code * 1.001
+    stored, tensors = ModelTensors(trained).stored(["weight"]), ModelTensors(resumed)
+    for key, tensor in stored.items():
+        tensors.restore(key, tensor)
+    fill_model(saved, stored)
+    assert torch.equal(values(resumed), values(trained)) and torch.equal(values(saved), values(trained))
+
+    key = "weight.quant_state.bitsandbytes__nf4"
+    for options in ({"blocksize": 128}, {"compress_statistics": False}):
+        with pytest.raises(HetPipeError, match="weight was quantised in another way"):
+            ModelTensors(doubly_quantised(original, **options)).restore(key, stored[key])
+
+
 def test_restoring_names_what_does_not_fit():
     tensors = ModelTensors(mlp())
     with pytest.raises(HetPipeError, match=r"has 9\.weight, which the model lacks"):
