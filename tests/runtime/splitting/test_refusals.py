@@ -190,3 +190,23 @@ def test_a_faulty_task_is_not_taken_for_an_unsplittable_one(make, message, divis
     with pytest.raises(HetPipeError, match=message) as error:
         Splitter(make(), 0, division)
     assert not isinstance(error.value, Unsplittable)
+
+
+def loaded_in_8_bits():
+    from bitsandbytes.nn import Linear8bitLt
+
+    base = [Linear8bitLt(WIDTH, WIDTH, bias=False, has_fp16_weights=False).to(CPU) for _ in range(2)]
+    data = [(x.float(), label) for x, label in points()]
+    return Task(model=nn.Sequential(*base, nn.Linear(WIDTH, 3)), data=data, loss=classify, optimizer=adamw)
+
+
+@pytest.mark.filterwarnings("ignore:MatMul8bitLt")
+def test_8_bit_layers_of_bitsandbytes_keep_the_model_whole():
+    task, spec = task_from(loaded_in_8_bits), spec_of(loaded_in_8_bits)
+    before = copy.deepcopy(task.model.state_dict())
+    for division in DIVISIONS:
+        with pytest.raises(Unsplittable, match=r"0\.weight is an Int8Params.*\n.*frozenPrecision: int8"):
+            Splitter(task, 0, division)
+    stage = open_stage(task, spec, first_layer=0, last_layer=0, layer_count=1, whole=True, device=CPU)
+    stage.run("train", *stage.admit("train", batch_of(task, [0, 1, 2])))["mean"].backward()
+    torch.testing.assert_close(stage.tensors.stored(stage.owned), dict(before), rtol=0, atol=0)

@@ -18,6 +18,7 @@ from hetpipe.splitting.export.python_state import PythonState
 from hetpipe.splitting.graph import Graph
 from hetpipe.splitting.interface import Purpose
 from hetpipe.splitting.objective import set_mode
+from hetpipe.splitting.refusal import Unsplittable
 from hetpipe.task import Task
 from hetpipe.weights.model_tensors import ModelTensors
 from hetpipe_core.api.job import Precision
@@ -34,6 +35,7 @@ class Splitter:
     def __init__(self, task: Task, seed: int, division: Division = "operators", example: Any = None) -> None:
         self.task, self.division = task, division
         self.tensors = ModelTensors(task.model)
+        _refuse_int8_params(self.tensors)
         self.notices: list[str] = []
         """What to tell the user. Each new graph may add to it."""
         set_mode(task.model, True)
@@ -95,6 +97,16 @@ class Splitter:
             for name in self.owned(0, first_layer - 1)
             if any(first_layer <= layer <= last_layer for layer in self.layers.holders(name))
         ]
+
+
+def _refuse_int8_params(tensors: ModelTensors) -> None:
+    """Their scales move to the module when it first runs, where no layer is seen to use them."""
+    for name, tensor in tensors.tensors.items():
+        if "SCB" in vars(tensor):
+            raise Unsplittable(
+                f"{name} is an Int8Params of bitsandbytes, whose scales cannot be divided among stages",
+                "use spec.frozenPrecision: int8 in place of load_in_8bit",
+            )
 
 
 def _on_host(_: str, leaf: Any) -> Any:

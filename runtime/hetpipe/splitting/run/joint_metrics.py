@@ -26,7 +26,6 @@ from hetpipe.splitting.objective import call_objective, set_mode
 from hetpipe.task import Task
 from hetpipe.weights.model_tensors import ModelTensors
 from hetpipe.weights.subclasses import is_wrapper
-from hetpipe_core.errors import HetPipeError
 
 KEPT_BYTES = 256 * 2**20
 """So much of the other stages' weights stays until the batch is done. The rest is fetched for every use."""
@@ -37,7 +36,7 @@ def lend_weights(
 ) -> None:
     """Answers requests until the last stage is done. A request is a list of names, and an empty one is the end."""
     while names := _unpack(downstream.receive()):
-        found = {name: _taken_apart(name, tensors.tensors[name]) for name in names if name in owned}
+        found = {name: _taken_apart(tensors.tensors[name]) for name in names if name in owned}
         if earlier := [name for name in names if name not in found]:
             assert upstream is not None
             upstream.send(_pack(earlier))
@@ -110,17 +109,12 @@ def _unpack(values: Sequence[Any]) -> Any:
     return decode_batch(json.loads(values[0]), values[1:])
 
 
-def _taken_apart(name: str, tensor: Any) -> tuple[Any, ...]:
+def _taken_apart(tensor: Any) -> tuple[Any, ...]:
     """A quantised weight travels as it is stored."""
     if is_wrapper(tensor):
         inner, context = tensor.__tensor_flatten__()
-        parts = {attribute: _taken_apart(name, getattr(tensor, attribute)) for attribute in inner}
+        parts = {attribute: _taken_apart(getattr(tensor, attribute)) for attribute in inner}
         return parts, context, (type(tensor).__module__, type(tensor).__qualname__, tensor.shape, tensor.stride())
-    if hasattr(tensor, "SCB") and tensor.SCB is None:
-        raise HetPipeError(
-            f"Task.metrics needs {name} on another stage, and its module keeps that 8-bit weight's scales to itself; "
-            "load the model in 4 bits, or use spec.frozenPrecision: int8"
-        )
     attributes = {key: value for key, value in vars(tensor).items() if not isinstance(value, nn.Module)}
     return tensor.data, attributes, None
 
