@@ -28,6 +28,8 @@ from hetpipe_core.api.job import JobSpec
 FULL_DEPTH_BYTES = 64 * 2**20
 """Of a larger model's alike blocks, only one runs."""
 CANDIDATES = 32
+_FP16_SCALE = 1024.0
+"""Unscaled, the gradients of a mean over many tokens would underflow, in the parts otherwise than in the whole."""
 _CAUSES = (
     "as happens when the loss compares a batch's samples with each other, or averages over something other than "
     "samples, such as tokens, and does not return (mean, count)"
@@ -104,7 +106,7 @@ def _run(
     state = PythonState(task)
     try:
         with kernels, autocast(device.type, precision):
-            outcome = run_own_code(task, tensors, "train", batch, device)
+            outcome = run_own_code(task, tensors, "train", batch, device, _FP16_SCALE if precision == "fp16" else 1.0)
         changes = [place.path for place in state.numbers if isinstance(place.before, int) and place.changed()]
     finally:
         state.restore()

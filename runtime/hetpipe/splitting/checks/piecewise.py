@@ -39,14 +39,19 @@ class PassResult:
     """The small buffers after the pass. The model's own stay as they were."""
 
 
-def run_own_code(task: Task, tensors: ModelTensors, purpose: Purpose, batch: Any, device: torch.device) -> PassResult:
-    """Runs the user's function as it is. The caller seeds the generators, and restores Python's state."""
+def run_own_code(
+    task: Task, tensors: ModelTensors, purpose: Purpose, batch: Any, device: torch.device, loss_scale: float = 1.0
+) -> PassResult:
+    """Runs the user's function as it is. The caller seeds the generators, and restores Python's state.
+
+    The gradients come out multiplied by `loss_scale`.
+    """
     visits = _Visits(tensors, device)
     with _trial(task, purpose, visits), visits.by_block(task.model):
         set_mode(task.model, purpose == "train")
         with visits.watching():
             results = call_objective(task, purpose, to_device(own_copy(batch), device))
-        return visits.finish(results)
+        return visits.finish(results, loss_scale)
 
 
 def run_layers(
@@ -70,7 +75,8 @@ def sketch(gradient: Tensor) -> Tensor:
     if rows == 0:
         return flat.clone()
     weights = torch.randn(rows, generator=torch.Generator().manual_seed(rows)).to(flat)
-    result = weights @ flat[: rows * SKETCH].view(rows, SKETCH)
+    with torch.autocast("cuda", enabled=False):
+        result = weights @ flat[: rows * SKETCH].view(rows, SKETCH)
     result[: len(flat) % SKETCH] += flat[rows * SKETCH :]
     return result
 
@@ -132,11 +138,11 @@ class _Visits(TorchFunctionMode):
                 stack.enter_context(attribute_set(block.module, "_compiled_call_impl", call))
             yield
 
-    def finish(self, results: dict[str, Any]) -> PassResult:
+    def finish(self, results: dict[str, Any], loss_scale: float = 1.0) -> PassResult:
         buffers = {name: self.tensors.current(name).detach().clone() for name in self.buffers}
         mean = results.get("mean")
         if isinstance(mean, Tensor) and mean.requires_grad:
-            mean.backward()
+            mean.backward(torch.full_like(mean, loss_scale))
         results = {name: value.detach() if isinstance(value, Tensor) else value for name, value in results.items()}
         return PassResult(results, self._gradients, buffers)
 
