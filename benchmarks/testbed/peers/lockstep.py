@@ -18,6 +18,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from benchmarks.testbed import models
 from benchmarks.testbed.peers.algorithms import power_sgd_state, streaming_diloco
+from benchmarks.testbed.peers.hooks import BlockingGroup
 from benchmarks.testbed.peers.settings import DILOCO, LOCAL_SGD, POWER_SGD
 from hetpipe.data.order import epoch_indices
 from hetpipe.heap import free_memory_kept
@@ -77,11 +78,14 @@ def rounds(data, sizes, steps, seed):
 
 @contextmanager
 def with_power_sgd(model, rank):
-    """PowerSGD is linear in the gradients, so one rank with their mean computes what all ranks do together."""
+    """PowerSGD is linear in the gradients, so one rank with their mean computes what all ranks do together.
+
+    With a plain group, the hook's nested waits now and then take both of Gloo's threads, and it hangs.
+    """
     dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
     try:
         wrapped = DistributedDataParallel(model)
-        wrapped.register_comm_hook(power_sgd_state(None, rank), powerSGD_hook)
+        wrapped.register_comm_hook(power_sgd_state(BlockingGroup(), rank), powerSGD_hook)
         yield wrapped
     finally:
         dist.destroy_process_group()
