@@ -22,7 +22,11 @@ def test_a_stage_that_skips_others_samples_gets_a_plain_loops_rates(scheduler):
         schedule.step()
     weight = torch.nn.Parameter(torch.zeros(1, dtype=torch.float64))
     task = Task(
-        model=None, data=None, loss=None, optimizer=lambda _: torch.optim.SGD([weight], 1.0), scheduler=scheduler
+        model=torch.nn.Module(),
+        data=None,
+        loss=None,
+        optimizer=lambda _: torch.optim.SGD([weight], 1.0),
+        scheduler=scheduler,
     )
     stage = StageOptimizer(task, {"weight": weight}, batch_size=4, total_samples=200)
     for offset in (0, 3, 4, 37, 38, 40, 199):
