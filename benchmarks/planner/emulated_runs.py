@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import mean
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -27,6 +27,8 @@ SLOWDOWN = 8
 TIMED_SECONDS = 11
 """At that slowdown, after the first wave."""
 FEWEST_WAVES = 4
+TURNS = 3
+"""Each plan's row is the run with the median error."""
 CASES_FOR_A_PROFILE = 3
 """The machine's speed moves from minute to minute, so the model is profiled again after this many runs."""
 CASES: dict[str, dict[str, Any]] = {
@@ -44,6 +46,13 @@ CASES: dict[str, dict[str, Any]] = {
         "minibatches": 64,
     },
 }
+
+
+class Run(NamedTuple):
+    error: float
+    passes: float
+    reached: float
+    plan: Plan
 
 
 def task() -> Task:
@@ -93,19 +102,30 @@ def steady(plan: Plan, events: list[dict[str, Any]]) -> tuple[float, float]:
 
 
 def report(slowdown: float = SLOWDOWN) -> Iterator[str]:
-    yield "| Plan | Stages of each worker | In flight | Wave | Predicted samples/s | Emulated | Error | Passes |"
-    yield "| --- " * 8 + "|"
-    errors = []
-    for index, name in enumerate(CASES):
+    runs: dict[str, list[Run]] = {name: [] for name in CASES}
+    for index, name in enumerate([*CASES] * TURNS):
         spec = spec_of(name, slowdown)
         if index % CASES_FOR_A_PROFILE == 0:
             profile = measure_profile(spec, torch.device("cpu"), CPU)
         plan = make_plan(spec, cluster(NODES), profile)
         reached, passes = steady(plan, traced_run(spec, plan, TIMED_SECONDS * slowdown / SLOWDOWN))
-        errors.append(plan.samples_per_second / reached - 1)
+        runs[name].append(Run(plan.samples_per_second / reached - 1, passes - 1, reached, plan))
+
+    columns = (
+        "Stages of each worker | In flight | Wave | Predicted samples/s | Emulated | Error | Passes | Errors' range"
+    )
+    yield f"| Plan | {columns} |"
+    yield "| --- " * 9 + "|"
+    errors = []
+    for name, own in runs.items():
+        own.sort(key=lambda run: run.error)
+        error, passes, reached, plan = own[TURNS // 2]
+        errors.append(abs(error))
         yield (
             f"| {name} | {', '.join(str(len(worker.stages)) for worker in plan.workers)} | {plan.in_flight} "
-            f"| {plan.sync.wave_length} | {plan.samples_per_second:.1f} | {reached:.1f} | {errors[-1]:+.1%} "
-            f"| {passes - 1:+.1%} |"
+            f"| {plan.sync.wave_length} | {plan.samples_per_second:.1f} | {reached:.1f} | {error:+.1%} "
+            f"| {passes:+.1%} | {own[0].error:+.0%} to {own[-1].error:+.0%} |"
         )
-    yield f"\nThe mean error is {mean(map(abs, errors)):.1%}, and the worst {max(map(abs, errors)):.1%}."
+    single = [abs(run.error) for own in runs.values() for run in own]
+    yield f"\nThe mean error is {mean(errors):.1%}, and the worst {max(errors):.1%}."
+    yield f"Over single runs they are {mean(single):.1%} and {max(single):.1%}."

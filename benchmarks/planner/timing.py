@@ -51,5 +51,6 @@ def report(data: Path) -> Iterator[str]:
     yield "| GPUs | Model | Layers | Batch | Wall seconds | CPU seconds | Peak MB |"
     yield "| --- | --- | --- | --- | --- | --- | --- |"
     for case in CASES:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        # A spawned process would inherit this one's peak memory, which includes torch.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
             yield process.submit(measure, data, *case).result()

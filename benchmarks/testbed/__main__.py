@@ -20,6 +20,7 @@ from benchmarks.testbed import (
     throughput,
     transfers,
     tuning,
+    waves,
 )
 from benchmarks.testbed.bed import Bed, emulated_devices, real_devices
 from benchmarks.testbed.models import FINE_TUNED, MODELS
@@ -44,6 +45,7 @@ LONG_PARTS = {
     "link": (transfers.report, ("vgg",)),
     "packets": (packets.report, ("vgg",)),
     "rule": (open_points.report, ("vgg", "gpt")),
+    "waves": (waves.report, ("gpt", "vgg", "full")),
     "paper": (paper.report, ("vgg",)),
 }
 """With the models that each runs on."""

@@ -15,7 +15,7 @@ NEAR = 0.99
 NEAR_FOR_A_SHORTER_WAVE = 0.98
 """Under WSP, a wave twice as long needs far more than a few percent more samples; see docs/benchmarks.md."""
 SAMPLES_FOR_A_DOUBLED_WAVE = 1.1
-"""Under the isotropic merge, a wave twice as long needs at least this many times the samples; see docs/merge.md."""
+"""With the isotropic merge, a wave twice as long needs at least this many times the samples; see docs/benchmarks.md."""
 EXCHANGE_MARGIN = 1.5
 """A wave must hide an exchange this much slower than predicted: no link is busy throughout, and no two workers push at
 the same moment."""
