@@ -16,7 +16,8 @@ from hetpipe_core.planner.search import selection
 from hetpipe_core.planner.search.groupings import Search
 from hetpipe_core.planner.search.policies import largest_first
 
-HARD_SEEDS = (40, 142)
+HARD_SEEDS = (16, 164)
+"""Of 400 small cases, those that gain most from trying every number in flight, and from moving cards."""
 STEPS = {
     "ordering unlike cards": (Search, "_reordered", lambda _: iter(())),
     "moving cards between workers": (Search, "_best_first", lambda _: iter(())),
