@@ -39,9 +39,9 @@ def contenders(model, setting):
     return [HETPIPE, *peers] if setting == "slow" else [LIMIT, HETPIPE, *peers]
 
 
-def hetpipe_trial(workload, seed, length=1):
-    """The default manifest on slow links, at the learning rate that suits DDP."""
-    return trial(workload, "slow", {}, TUNED[workload.model][DDP].rate, seed, length)
+def hetpipe_trial(workload, seed, length=1, **fields):
+    """The default manifest but for `fields`, on slow links, at the learning rate that suits DDP."""
+    return trial(workload, "slow", fields, TUNED[workload.model][DDP].rate, seed, length)
 
 
 def hetpipe_length(workload):

@@ -4,11 +4,9 @@ from functools import partial
 from itertools import product
 
 from benchmarks.testbed.curves import SEEDS, final_quality, samples_to
-from benchmarks.testbed.headline import TO_TARGET
+from benchmarks.testbed.headline import TO_TARGET, hetpipe_trial
 from benchmarks.testbed.peers.lessons import target_of
-from benchmarks.testbed.peers.settings import DDP, TUNED
 from benchmarks.testbed.tables import grades, show, spread
-from benchmarks.testbed.trials import trial
 from benchmarks.testbed.workload import Workload, side_by_side
 
 LENGTHS = (2, 4, 8)
@@ -19,7 +17,7 @@ def report(workload: Workload) -> None:
     model, rows = workload.model, []
     _ = workload.slow, workload.profile  # these are timed, so they come before the lanes fill
     runs = {
-        (length, seed): partial(trial, workload, "slow", {"sync": {"waveLength": length}}, TUNED[model][DDP].rate, seed)
+        (length, seed): partial(hetpipe_trial, workload, seed, sync={"waveLength": length})
         for length, seed in product(LENGTHS, SEEDS)
     }
     side_by_side(runs.values(), LANES)
